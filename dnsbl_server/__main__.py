@@ -1,0 +1,3 @@
+from dnsbl_server.cli import main
+
+main()

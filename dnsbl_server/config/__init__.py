@@ -1,0 +1,118 @@
+"""The configuration file: where it is, what it holds, and whether its parts agree."""
+
+import os
+import tomllib
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from dnsbl_server.config import federation, transfers
+from dnsbl_server.config.accountability import AccountabilitySettings
+from dnsbl_server.config.escalation import EscalationSettings
+from dnsbl_server.config.federation import DirectorySettings, FederationSettings
+from dnsbl_server.config.ingest import IngestSettings
+from dnsbl_server.config.lists import ListSettings
+from dnsbl_server.config.maps import MapSettings
+from dnsbl_server.config.reader import SettingError, key_of, read_table
+from dnsbl_server.config.routing import RoutingSettings
+from dnsbl_server.config.server import ServerSettings
+from dnsbl_server.config.transfers import KeySettings, TransferSettings
+from dnsbl_server.config.values import Domain
+from dnsbl_server.config.web import WebSettings
+from dnsbl_server.config.zones import ZoneSettings
+from dnsbl_server.errors import DnsblError, UsageError
+from dnsbl_server.model import ALLOW, LOCAL
+from dnsbl_server.names import parse_domain
+from dnsbl_server.textfile import read_text
+
+FILE_NAME = "dnsbl.toml"
+SYSTEM_FILE = Path("/etc/dnsbl") / FILE_NAME
+MAX_CONFIG_BYTES = 1024 * 1024
+MAX_ZONES = 1024
+
+
+@dataclass(frozen=True, kw_only=True)
+class Config:
+    path: Path
+    database: Path = Path("dnsbl.db")
+    server: ServerSettings = field(default_factory=ServerSettings)
+    zones: dict[Domain, ZoneSettings] = field(default_factory=dict)
+    lists: dict[str, ListSettings] = field(default_factory=dict)
+    keys: dict[Domain, KeySettings] = field(default_factory=dict)
+    transfers: TransferSettings = field(default_factory=TransferSettings)
+    ingest: IngestSettings = field(default_factory=IngestSettings)
+    escalation: EscalationSettings = field(default_factory=EscalationSettings)
+    routing: RoutingSettings = field(default_factory=RoutingSettings)
+    maps: MapSettings = field(default_factory=MapSettings)
+    federation: FederationSettings | None = None
+    directories: dict[str, DirectorySettings] = field(default_factory=dict)
+    accountability: AccountabilitySettings = field(default_factory=AccountabilitySettings)
+    web: WebSettings = field(default_factory=WebSettings)
+
+    @property
+    def cache(self) -> Path:
+        """The directory for what can be made again, such as compiled lists."""
+        return self.database.with_name(self.database.name + ".cache")
+
+    def zone_name(self, requested: str | None) -> str:
+        """The zone that a `--zone` option means: the one named, else the first."""
+        name = next(iter(self.zones)) if requested is None else parse_domain(requested)
+        if name not in self.zones:
+            raise UsageError(f"no zone {name} in {self.path}; it has {', '.join(self.zones)}")
+        return name
+
+
+def load_config(path: Path | None = None) -> Config:
+    """Reads `path`, else $DNSBL_CONFIG, else ./dnsbl.toml, else /etc/dnsbl/dnsbl.toml."""
+    path = (path or _find()).absolute()
+    text = read_text(path, limit=MAX_CONFIG_BYTES)
+    try:
+        config = read_table(Config, tomllib.loads(text), "", path.parent, path=path)
+        _check_zones(config)
+        transfers.check(config)
+        federation.check(config)
+    except (tomllib.TOMLDecodeError, SettingError) as error:
+        raise DnsblError(f"{path}: {error}") from None
+    except (RecursionError, ValueError):
+        raise DnsblError(f"{path}: a value is too long or too deeply nested") from None
+    return config
+
+
+def _find() -> Path:
+    if named := os.environ.get("DNSBL_CONFIG"):
+        return Path(named)
+    for path in (Path(FILE_NAME), SYSTEM_FILE):
+        if path.exists():
+            return path
+    raise DnsblError(
+        f"no configuration in ./{FILE_NAME} or {SYSTEM_FILE}:"
+        " name one with -c or $DNSBL_CONFIG, or write one with `dnsbl init --zone NAME`"
+    )
+
+
+def _check_zones(config: Config) -> None:
+    if not 0 < len(config.zones) <= MAX_ZONES:
+        raise SettingError(
+            "zones", f'there must be 1 to {MAX_ZONES}, such as [zones."bl.example.test"]'
+        )
+    known = [LOCAL]
+    for table, names in (("lists", config.lists), ("directories", config.directories)):
+        for name in names:
+            if name in known or name == ALLOW:
+                raise SettingError(key_of(table, name), "that name is taken")
+            known.append(name)
+    for name, zone in config.zones.items():
+        key = key_of("zones", name)
+        for wanted in zone.lists:
+            if wanted not in known:
+                raise SettingError(
+                    f"{key}.lists", f"no list is named {wanted!r}; there is {', '.join(known)}"
+                )
+        for host in zone.addresses:
+            if not f".{host}".endswith(f".{name}"):
+                raise SettingError(key_of(f"{key}.addresses", host), f"is not a name in {name}")
+        for host in zone.nameservers:
+            if f".{host}".endswith(f".{name}") and not zone.addresses.get(host):
+                raise SettingError(
+                    f"{key}.nameservers",
+                    f'{host} is inside the zone, so it needs addresses = {{ "{host}" = [...] }}',
+                )

@@ -1,0 +1,8 @@
+"""[maps]"""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True, kw_only=True)
+class MapSettings:
+    pass

@@ -1,0 +1,30 @@
+"""[server]"""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated
+
+from dnsbl_server.config.values import Cidr, Count, Duration, Endpoint, Listener, Positive, between
+
+MAX_WORKERS = 64
+
+
+@dataclass(frozen=True, kw_only=True)
+class ServerSettings:
+    listen: tuple[Listener, ...] = (Endpoint("127.0.0.1", 5300),)
+    workers: Annotated[int, between(1, MAX_WORKERS)] = 1
+    metrics: Listener | None = None
+    tcp_connections: Positive = 256
+    tcp_idle: Duration = 10
+    allow_query: tuple[Cidr, ...] | None = None
+    rate_limit: Count = 0
+    rate_limit_exempt: tuple[Cidr, ...] = ()
+    query_log: Path | None = None
+
+    def __post_init__(self) -> None:
+        if not self.listen:
+            raise ValueError("listen needs at least one address")
+        if len(set(self.listen)) < len(self.listen):
+            raise ValueError("listen names an address twice")
+        if self.tcp_idle < 1:
+            raise ValueError("tcp_idle must be at least 1s")

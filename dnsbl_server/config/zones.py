@@ -1,0 +1,51 @@
+"""[zones."NAME"]"""
+
+from dataclasses import dataclass, field
+from typing import Annotated
+
+from dnsbl_server.config.federation import ZoneSharing
+from dnsbl_server.config.transfers import ZoneTransfers
+from dnsbl_server.config.values import Address, Cidr, Domain, Ttl, from_text
+from dnsbl_server.model import LOCAL
+from dnsbl_server.names import MAX_WIRE_LENGTH, parse_domain
+from dnsbl_server.times import HOUR, MINUTE, WEEK
+
+MAX_LISTS = 32
+MAX_URL_BYTES = 200
+
+
+def _parse_mailbox(text: str) -> str:
+    """`name@domain`, or the SOA's own spelling with a dot for the @."""
+    local, _, domain = text.partition("@" if "@" in text else ".")
+    if not (0 < len(local) < 64 and local.isascii() and len(text) < MAX_WIRE_LENGTH):
+        raise ValueError(f"{text!r} is not a mail address")
+    return f"{local}@{parse_domain(domain)}"
+
+
+def _parse_url(text: str) -> str:
+    if not (text.startswith(("http://", "https://")) and text.isascii() and text.isprintable()):
+        raise ValueError(f"{text!r} is not an http:// or https:// URL")
+    if len(text) > MAX_URL_BYTES:
+        raise ValueError(f"the URL is longer than {MAX_URL_BYTES} characters")
+    return text
+
+
+@dataclass(frozen=True, kw_only=True)
+class ZoneSettings(ZoneTransfers, ZoneSharing):
+    lists: tuple[str, ...] = (LOCAL,)
+    ttl: Ttl = 5 * MINUTE
+    negative_ttl: Ttl = 10
+    nameservers: tuple[Domain, ...] = ()
+    addresses: dict[Domain, tuple[Address, ...]] = field(default_factory=dict)
+    contact: Annotated[str, from_text(_parse_mailbox)] | None = None
+    refresh: Ttl = HOUR
+    retry: Ttl = 5 * MINUTE
+    expire: Ttl = WEEK
+    lookup_url: Annotated[str, from_text(_parse_url)] | None = None
+    allow_query: tuple[Cidr, ...] | None = None
+
+    def __post_init__(self) -> None:
+        if len(self.lists) > MAX_LISTS:
+            raise ValueError(f"a zone has at most {MAX_LISTS} lists")
+        if len(set(self.lists)) < len(self.lists):
+            raise ValueError("lists names a list twice")

@@ -1,0 +1,1 @@
+"""Readers and writers of list, zone and LDIF files."""

@@ -1,0 +1,1 @@
+"""DNS messages in, DNS messages out."""

@@ -1,0 +1,1 @@
+"""The C extensions: each directory here builds the module of its name."""

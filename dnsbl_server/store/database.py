@@ -1,0 +1,195 @@
+"""Opens the database and hands out snapshots and transactions."""
+
+import asyncio
+import sqlite3
+import time
+from collections.abc import AsyncIterator, Iterable, Iterator, Mapping, Sequence
+from contextlib import asynccontextmanager, contextmanager, suppress
+from pathlib import Path
+from typing import Any, cast
+
+import aiosqlite
+
+from dnsbl_server.errors import DnsblError
+from dnsbl_server.store import migrations
+
+Row = tuple[Any, ...]
+Parameters = Sequence[object] | Mapping[str, object]
+
+LOCK_WAIT_SECONDS = 30
+_KEYS_PER_STATEMENT = 900
+_CAUSES = {
+    sqlite3.SQLITE_BUSY: "another process keeps the database locked",
+    sqlite3.SQLITE_FULL: "the disk is full; nothing was changed",
+    sqlite3.SQLITE_CORRUPT: "the database is damaged; restore a backup",
+    sqlite3.SQLITE_NOTADB: "the file is damaged or is not a database",
+    sqlite3.SQLITE_CANTOPEN: "cannot open it; check the directory and its permissions",
+    sqlite3.SQLITE_READONLY: "no permission to write the database and its directory",
+}
+
+
+class StoreError(DnsblError):
+    """The database cannot be used now. A transaction that raises this changed nothing."""
+
+
+class Reader:
+    """One consistent view of the database."""
+
+    def __init__(self, connection: aiosqlite.Connection) -> None:
+        self._connection = connection
+
+    async def rows(self, sql: str, parameters: Parameters = ()) -> list[Row]:
+        return cast(list[Row], await self._connection.execute_fetchall(sql, parameters))
+
+    async def row(self, sql: str, parameters: Parameters = ()) -> Row | None:
+        return next(iter(await self.rows(sql, parameters)), None)
+
+    async def value(self, sql: str, parameters: Parameters = ()) -> Any:
+        row = await self.row(sql, parameters)
+        return row[0] if row else None
+
+    async def rows_in(self, sql: str, keys: Iterable[object], *leading: object) -> list[Row]:
+        """Runs `... IN ({keys})` for any number of keys, whose parameters follow `leading`."""
+        wanted, found = list(keys), []
+        for start in range(0, len(wanted), _KEYS_PER_STATEMENT):
+            part = wanted[start : start + _KEYS_PER_STATEMENT]
+            statement = sql.replace("{keys}", ",".join("?" * len(part)))
+            found += await self.rows(statement, (*leading, *part))
+        return found
+
+    async def batches(
+        self, sql: str, parameters: Parameters = (), size: int = 2000
+    ) -> AsyncIterator[list[Row]]:
+        """A result of any length, in flat memory."""
+        async with self._connection.execute(sql, parameters) as cursor:
+            while batch := await cursor.fetchmany(size):
+                yield cast(list[Row], batch)
+
+
+class Transaction(Reader):
+    """Changes that are committed together or not at all. `now` is the time history gives them."""
+
+    def __init__(self, connection: aiosqlite.Connection, now: int) -> None:
+        super().__init__(connection)
+        self.now = now
+
+    async def execute(self, sql: str, parameters: Parameters = ()) -> None:
+        await self.rows(sql, parameters)
+
+    async def execute_many(self, sql: str, rows: Iterable[Parameters]) -> None:
+        if rows := list(rows):
+            await self._connection.executemany(sql, rows)
+
+
+class Store:
+    """One connection. Tasks may share it; their snapshots and transactions take turns."""
+
+    def __init__(self, path: Path, connection: aiosqlite.Connection) -> None:
+        self.path = path
+        self._connection = connection
+        self._turn = asyncio.Lock()
+        self._inode = path.stat().st_ino
+
+    @asynccontextmanager
+    async def read(self) -> AsyncIterator[Reader]:
+        async with self._begun("BEGIN"):
+            yield Reader(self._connection)
+
+    @asynccontextmanager
+    async def write(self, now: int | None = None) -> AsyncIterator[Transaction]:
+        async with self._begun("BEGIN IMMEDIATE"):
+            yield Transaction(self._connection, int(time.time()) if now is None else now)
+
+    def is_replaced(self) -> bool:
+        """Whether the file was removed or another took its name. Such a store must be reopened."""
+        try:
+            return self.path.stat().st_ino != self._inode
+        except OSError:
+            return True
+
+    @asynccontextmanager
+    async def _begun(self, begin: str) -> AsyncIterator[None]:
+        async with self._turn:
+            if self.is_replaced():
+                raise StoreError(f"{self.path}: the database was replaced or removed")
+            with explained(self.path):
+                try:
+                    await self._connection.execute_fetchall(begin)
+                    yield
+                    await self._connection.commit()
+                except BaseException:
+                    with suppress(sqlite3.Error):
+                        await self._connection.rollback()
+                    raise
+
+
+@contextmanager
+def explained(path: Path) -> Iterator[None]:
+    """Turns SQLite's errors into a StoreError that says what to do."""
+    try:
+        yield
+    except sqlite3.ProgrammingError:
+        raise
+    except sqlite3.DatabaseError as error:
+        cause = _CAUSES.get(getattr(error, "sqlite_errorcode", 0) & 0xFF)
+        raise StoreError(f"{path}: {cause} ({error})" if cause else f"{path}: {error}") from None
+
+
+@asynccontextmanager
+async def open_store(path: Path, *, create: bool = True) -> AsyncIterator[Store]:
+    """Opens the database, creating it or bringing it to this version's schema as needed."""
+    try:
+        if create:
+            path.parent.mkdir(parents=True, exist_ok=True)
+        elif not path.stat().st_size:
+            raise StoreError(f"{path}: the database is empty")
+    except OSError as error:
+        raise StoreError(f"{path}: {error.strerror}") from None
+    with explained(path):
+        connection = await aiosqlite.connect(path, timeout=LOCK_WAIT_SECONDS, isolation_level=None)
+    try:
+        store = Store(path, connection)
+        with explained(path):
+            version = await _schema_version(Reader(connection), path)
+            await _use_wal(connection)
+            await connection.executescript(
+                "PRAGMA synchronous = FULL; PRAGMA cache_size = -16000;"
+                " PRAGMA journal_size_limit = 67108864"
+            )
+        if version < migrations.latest_version():
+            async with store.write() as transaction:
+                # Read again under the lock: another process may have got there first.
+                version = await _schema_version(transaction, path)
+                for statement in migrations.statements_after(version):
+                    await transaction.execute(statement)
+        yield store
+    finally:
+        await connection.close()
+
+
+async def _schema_version(reader: Reader, path: Path) -> int:
+    ((application, version, tables),) = await reader.rows(
+        "SELECT application_id, user_version, (SELECT count(*) FROM sqlite_schema)"
+        " FROM pragma_application_id, pragma_user_version"
+    )
+    if tables and application != migrations.APPLICATION_ID:
+        raise StoreError(f"{path}: this is another program's database")
+    if version > migrations.latest_version():
+        raise StoreError(
+            f"{path}: written by a newer dnsbl-server (schema {version};"
+            f" this one reads up to {migrations.latest_version()}); upgrade to open it"
+        )
+    return int(version)
+
+
+async def _use_wal(connection: aiosqlite.Connection) -> None:
+    """SQLite does not wait for a lock when it changes the journal mode, so we do."""
+    deadline = time.monotonic() + LOCK_WAIT_SECONDS
+    while True:
+        try:
+            await connection.execute_fetchall("PRAGMA journal_mode = WAL")
+            return
+        except sqlite3.OperationalError as error:
+            if error.sqlite_errorcode & 0xFF != sqlite3.SQLITE_BUSY or time.monotonic() > deadline:
+                raise
+        await asyncio.sleep(0.01)

@@ -1,0 +1,85 @@
+"""The change journal: how everything downstream of the store learns what to read again.
+
+Expiry is never written. It is a change all the same: `changes_since` reports the listings whose
+expiry lies between a follower's last look and now, whichever way the clock went.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from dnsbl_server.store.database import Reader, Transaction
+
+# A follower that is further behind than this reads everything afresh.
+KEPT_ROWS = 100_000
+
+
+class Position(NamedTuple):
+    """How far a follower has read."""
+
+    epoch: str
+    seq: int
+    time: int
+
+
+Changes = dict[str, set[bytes]]  # the keys that changed, by list
+
+
+async def append(transaction: Transaction, keys: Iterable[tuple[str, bytes]]) -> None:
+    """Notes that these (list, key) pairs changed, and prunes the oldest rows."""
+    await transaction.execute_many(
+        "INSERT INTO journal (time, list, key) VALUES (?, ?, ?)",
+        ((transaction.now, name, key) for name, key in keys),
+    )
+    await transaction.execute(
+        "DELETE FROM journal WHERE seq <= (SELECT max(seq) FROM journal) - ?", (KEPT_ROWS,)
+    )
+
+
+async def position(reader: Reader, now: int) -> Position:
+    ((epoch, seq),) = await reader.rows(
+        "SELECT epoch, (SELECT coalesce(max(seq), 0) FROM journal) FROM identity"
+    )
+    return Position(epoch, seq, now)
+
+
+async def last_change(reader: Reader) -> int:
+    """When the store was last changed, or else made."""
+    return int(
+        await reader.value(
+            "SELECT coalesce((SELECT time FROM journal ORDER BY seq DESC LIMIT 1), created)"
+            " FROM identity"
+        )
+    )
+
+
+async def changes_since(
+    reader: Reader, old: Position | None, now: int, limit: int = KEPT_ROWS
+) -> tuple[Position, Changes | None]:
+    """The new position and what changed on the way; None for that if all must be read afresh.
+
+    That is so at the start, after a restore, and when more than `limit` keys changed. A change
+    to an AS gives its own key and those of its networks.
+    """
+    new = await position(reader, now)
+    limit = min(limit, KEPT_ROWS)
+    if old is None or old.epoch != new.epoch or not 0 <= new.seq - old.seq <= limit:
+        return new, None
+    rows = []
+    if new.seq != old.seq:
+        rows += await reader.rows("SELECT list, key FROM journal WHERE seq > ?", (old.seq,))
+    if now != old.time:
+        rows += await reader.rows(
+            "WITH lapsed AS (SELECT list, key FROM listings"
+            "  WHERE expires > ?1 AND expires <= ?2 AND NOT removed LIMIT ?3)"
+            " SELECT list, key FROM lapsed UNION ALL"
+            " SELECT n.list, n.key FROM lapsed CROSS JOIN as_networks n"
+            "  ON n.list = lapsed.list AND n.asn = lapsed.key LIMIT ?3",
+            (min(old.time, now), max(old.time, now), limit + 1),
+        )
+    if len(rows) > limit:
+        return new, None
+    changes: Changes = defaultdict(set)
+    for name, key in rows:
+        changes[name].add(key)
+    return new, dict(changes)

@@ -1,0 +1,62 @@
+"""What the nameserver's workers need to know about zones that are transferred, in or out."""
+
+from collections.abc import AsyncIterator, Collection, Iterable, Mapping
+from typing import NamedTuple
+
+from dnsbl_server.records import Record
+from dnsbl_server.store import journal
+from dnsbl_server.store.database import Reader, Transaction
+
+
+class ZoneState(NamedTuple):
+    serial: int
+    expires: int | None = None  # when the copy of a secondary zone may no longer be served
+
+
+def journal_name(zone: str) -> str:
+    """The name under which the journal notes changes to a secondary zone's records."""
+    return f"zone:{zone}"
+
+
+async def states(reader: Reader) -> dict[str, ZoneState]:
+    rows = await reader.rows("SELECT zone, serial, expires FROM zone_states")
+    return {zone: ZoneState(serial, expires) for zone, serial, expires in rows}
+
+
+async def set_state(transaction: Transaction, zone: str, state: ZoneState) -> None:
+    await transaction.execute("INSERT OR REPLACE INTO zone_states VALUES (?, ?, ?)", (zone, *state))
+
+
+async def set_records(
+    transaction: Transaction, zone: str, nodes: Mapping[bytes, Collection[Record]]
+) -> None:
+    """Replaces all the records at each of these names. No records removes the name."""
+    await transaction.execute_many(
+        "DELETE FROM records WHERE zone = ? AND name = ?", ((zone, name) for name in nodes)
+    )
+    await transaction.execute_many(
+        "INSERT OR REPLACE INTO records (zone, name, type, ttl, rdata) VALUES (?, ?, ?, ?, ?)",
+        ((zone, name, *record) for name, records in nodes.items() for record in records),
+    )
+    await journal.append(transaction, ((journal_name(zone), name) for name in nodes))
+
+
+async def records_at(
+    reader: Reader, zone: str, names: Iterable[bytes]
+) -> dict[bytes, list[Record]]:
+    nodes: dict[bytes, list[Record]] = {name: [] for name in names}
+    for name, *record in await reader.rows_in(
+        "SELECT name, type, ttl, rdata FROM records WHERE zone = ? AND name IN ({keys})",
+        nodes,
+        zone,
+    ):
+        nodes[name].append(Record(*record))
+    return nodes
+
+
+async def all_records(reader: Reader, zone: str) -> AsyncIterator[list[tuple[bytes, Record]]]:
+    """The zone in batches, with the records of each name together."""
+    async for rows in reader.batches(
+        "SELECT name, type, ttl, rdata FROM records WHERE zone = ? ORDER BY name", (zone,)
+    ):
+        yield [(name, Record(*record)) for name, *record in rows]
