@@ -1,13 +1,22 @@
-"""Listings that a person asks for: report, import, delist and allow."""
+"""The gate for changes that a person asks for. Whichever way one comes in, the rules apply here."""
 
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
+from weakref import WeakKeyDictionary
 
+from dnsbl_server.admin import rules
 from dnsbl_server.config import Config
 from dnsbl_server.errors import InvalidValueError
 from dnsbl_server.model import ALLOW, CODES, LOCAL, NEVER_LISTED, Author, Change, Listing, outlasts
-from dnsbl_server.store import Transaction, listings
+from dnsbl_server.store import Transaction, allowlist, listings, pending
 from dnsbl_server.targets import Target, check_width
+
+# `kept`: a longer listing was there already. `allowed`: the allowlist covers the target.
+# `pending`: it awaits a second administrator.
+Status = Literal["listed", "kept", "allowed", "pending"]
+
+# All that one transaction holds back is one request, so that an import is approved in one step.
+_filed: WeakKeyDictionary[Transaction, dict[tuple[str, Author, bool], int]] = WeakKeyDictionary()
 
 
 class Request(NamedTuple):
@@ -19,9 +28,9 @@ class Request(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    # `kept`: a longer listing was there already. `pending`: it awaits a second administrator.
-    status: Literal["listed", "kept", "pending"]
-    listing: Listing
+    status: Status
+    listing: Listing  # the old one if `kept`, else the one asked for
+    request: int | None = None  # its number in `dnsbl pending`
 
 
 async def report(
@@ -35,8 +44,40 @@ async def report(
     into: str = LOCAL,
 ) -> list[Outcome]:
     """Lists each target. A listing that would last longer is left alone unless `replace`."""
+    settings, now = config.accountability, transaction.now
+    rules.check_administrator(settings, author)
+    for request in requests:
+        rules.check_reason(settings, author, request.reason)
+    outcomes = await weigh(transaction, author, requests, replace=replace, into=into)
+    if into == LOCAL and settings.second_approval:
+        held = {
+            index: new
+            for index, (status, new, _) in enumerate(outcomes)
+            if status == "listed" and rules.approval_needed(settings, new.target, new.expires, now)
+        }
+        if held:
+            number = await _request_number(transaction, action, author, replace)
+            await pending.add_items(transaction, number, held.values())
+            for index, new in held.items():
+                outcomes[index] = Outcome("pending", new, number)
+    await listings.apply(
+        transaction, [Change(action, new) for status, new, _ in outcomes if status == "listed"]
+    )
+    return outcomes
+
+
+async def weigh(
+    transaction: Transaction,
+    author: Author,
+    requests: Sequence[Request],
+    *,
+    replace: bool,
+    into: str = LOCAL,
+) -> list[Outcome]:
+    """What would become of each request, approval apart. Writes nothing."""
     now = transaction.now
     current = await listings.get(transaction, into, (request.target for request in requests))
+    allowed = None if into == ALLOW else await allowlist.load(transaction, now)
     outcomes = []
     for target, reason, expires, code, ttl in requests:
         check_width(target)
@@ -45,16 +86,17 @@ async def report(
         old = current.get(target)
         if old and not old.is_active(now):
             old = None
-        if old and not replace and outlasts(old.expires, expires):
-            outcomes.append(Outcome("kept", old))
-            continue
         since = old.since if old else now
-        code = code or CODES[target.kind]
-        current[target] = Listing(into, target, code, reason, *author, since, expires, ttl)
-        outcomes.append(Outcome("listed", current[target]))
-    await listings.apply(
-        transaction, [Change(action, new) for status, new in outcomes if status == "listed"]
-    )
+        new = Listing(
+            into, target, code or CODES[target.kind], reason, *author, since, expires, ttl
+        )
+        if allowed and allowed.entry_for(target):
+            outcomes.append(Outcome("allowed", new))
+        elif old and not replace and outlasts(old.expires, expires):
+            outcomes.append(Outcome("kept", old))
+        else:
+            current[target] = new
+            outcomes.append(Outcome("listed", new))
     return outcomes
 
 
@@ -66,12 +108,29 @@ async def delist(
     reason: str,
     *,
     out_of: str = LOCAL,
+    detail: str = "",
 ) -> list[Listing]:
-    """Ends the listings of exactly these targets, and returns those that were active."""
+    """Ends the listings of exactly these targets, and returns those that were active.
+
+    A listing that has run out is ended too: its ladder restarts, and history shows who did that.
+    """
+    rules.check_administrator(config.accountability, author)
+    if author.source != rules.UPDATE:  # an update that deletes has no place for a reason
+        rules.check_reason(config.accountability, author, reason)
     now = transaction.now
     current = await listings.get(transaction, out_of, targets)
-    active = [listing for listing in current.values() if listing.is_active(now)]
+    ending = [listing for listing in current.values() if not listing.removed]
+    action = "unallow" if out_of == ALLOW else "delist"
     await listings.apply(
-        transaction, [Change("delist", listing.ended(author, reason, now)) for listing in active]
+        transaction, [Change(action, old.ended(author, reason, now), "", detail) for old in ending]
     )
-    return active
+    return [listing for listing in ending if listing.is_active(now)]
+
+
+async def _request_number(
+    transaction: Transaction, action: str, author: Author, replace: bool
+) -> int:
+    numbers, kind = _filed.setdefault(transaction, {}), (action, author, replace)
+    if kind not in numbers:
+        numbers[kind] = await pending.create(transaction, action, author, replaces=replace)
+    return numbers[kind]

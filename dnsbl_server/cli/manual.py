@@ -1,65 +1,181 @@
 """dnsbl report, delist and allow"""
 
 import asyncio
+import time
+from collections.abc import Sequence
 from typing import Annotated
 
 import typer
 
-from dnsbl_server.admin import manual
-from dnsbl_server.cli.common import ConfigOption, current_author, say
-from dnsbl_server.config import load_config
-from dnsbl_server.model import ALLOW, LOCAL
-from dnsbl_server.store import open_store
-from dnsbl_server.targets import parse_target
-from dnsbl_server.times import format_expiry, parse_duration
+from dnsbl_server.admin import delisting, reporting
+from dnsbl_server.cli.common import (
+    ConfigOption,
+    JsonOption,
+    current_author,
+    print_json,
+    print_table,
+    say,
+)
+from dnsbl_server.config import Config, load_config
+from dnsbl_server.errors import UsageError
+from dnsbl_server.model import ALLOW, MAX_REASON_BYTES, Listing
+from dnsbl_server.targets import Target, parse_address, parse_network, parse_target
+from dnsbl_server.times import DAY, format_expiry, format_instant, parse_duration
 
 app = typer.Typer()
 
-
-def _list(
-    targets: list[str], into: str, config_path: ConfigOption, length: int | None, reason: str
-) -> None:
-    config = load_config(config_path)
-
-    async def run() -> None:
-        async with open_store(config.database) as store, store.write() as transaction:
-            expires = None if length is None else transaction.now + length
-            requests = [manual.Request(parse_target(text), reason, expires) for text in targets]
-            for status, listing in await manual.report(
-                transaction, config, current_author(), requests, into=into
-            ):
-                say(f"{listing.target} {status}: {format_expiry(listing.expires)}")
-
-    asyncio.run(run())
+Targets = Annotated[
+    list[str] | None,
+    typer.Argument(
+        metavar="TARGET...",
+        help="An address, a CIDR, '*.12.168.192' or AS64500.",
+        show_default=False,
+    ),
+]
+Note = Annotated[str, typer.Option("--reason", metavar="TEXT", help="Why; kept in the history.")]
+Replace = Annotated[bool, typer.Option("--replace", help="Even if that ends it sooner.")]
 
 
 @app.command()
 def report(
-    targets: list[str],
+    targets: Targets = None,
+    permanent: Annotated[bool, typer.Option("--permanent", "-p", help="List for good.")] = False,
+    length: Annotated[
+        str | None, typer.Option("--for", metavar="TIME", help="Such as 6h or 2d; else 1 day.")
+    ] = None,
+    reason: Annotated[
+        str, typer.Option("--reason", metavar="TEXT", help="Why. Public: it is the TXT record.")
+    ] = "",
+    replace: Replace = False,
+    addresses: Annotated[
+        list[str] | None, typer.Option("--ip", "-i", metavar="ADDRESS", help="An address.")
+    ] = None,
+    networks: Annotated[
+        list[str] | None, typer.Option("--network", "-n", metavar="CIDR", help="A network.")
+    ] = None,
+    remove: Annotated[bool, typer.Option("--delist", "-d", help="Delist instead.")] = False,
+    as_json: JsonOption = False,
     config: ConfigOption = None,
-    permanent: Annotated[bool, typer.Option("--permanent", "-p")] = False,
-    length: Annotated[str, typer.Option("--for")] = "1d",
-    reason: str = "",
 ) -> None:
     """List addresses, networks or ASes."""
-    _list(targets, LOCAL, config, None if permanent else parse_duration(length), reason)
+    named = _targets(
+        targets, *map(parse_address, addresses or ()), *map(parse_network, networks or ())
+    )
+    if permanent and length is not None:
+        raise UsageError("give -p or --for, not both")
+    if remove:
+        if permanent or replace or length is not None:
+            raise UsageError("-d delists, so it goes with none of -p, --for and --replace")
+        work = delisting.delist(load_config(config), current_author(), named, reason)
+    else:
+        seconds = None if permanent else DAY if length is None else _length(length)
+        _check_fits(reason)
+        work = reporting.report(
+            load_config(config), current_author(), named, reason, seconds, replace=replace
+        )
+    _show(asyncio.run(work), as_json)
 
 
 @app.command()
-def allow(targets: list[str], config: ConfigOption = None, reason: str = "") -> None:
-    """Keep targets from ever being listed."""
-    _list(targets, ALLOW, config, None, reason)
+def delist(
+    targets: Targets = None,
+    reason: Note = "",
+    as_json: JsonOption = False,
+    config: ConfigOption = None,
+) -> None:
+    """End listings, and restart their ladders."""
+    named = _targets(targets)
+    work = delisting.delist(load_config(config), current_author(), named, reason)
+    _show(asyncio.run(work), as_json)
 
 
 @app.command()
-def delist(targets: list[str], config: ConfigOption = None, reason: str = "") -> None:
-    """End listings."""
-    loaded = load_config(config)
+def allow(
+    targets: Targets = None,
+    length: Annotated[
+        str | None, typer.Option("--for", metavar="TIME", help="Such as 6h or 2d; else for good.")
+    ] = None,
+    reason: Note = "",
+    replace: Replace = False,
+    remove: Annotated[
+        bool, typer.Option("--remove", "-d", help="Take the targets off the allowlist.")
+    ] = False,
+    as_json: JsonOption = False,
+    config: ConfigOption = None,
+) -> None:
+    """Keep targets from being listed. With none, show the allowlist."""
+    if not (targets or reason or replace or remove or length is not None):
+        _show_allowlist(load_config(config), as_json)
+        return
+    named, author = _targets(targets), current_author()
+    if remove:
+        if replace or length is not None:
+            raise UsageError("--remove goes with neither --for nor --replace")
+        work = delisting.delist(load_config(config), author, named, reason, out_of=ALLOW)
+    else:
+        seconds = None if length is None else _length(length)
+        work = reporting.report(
+            load_config(config), author, named, reason, seconds, replace=replace, into=ALLOW
+        )
+    _show(asyncio.run(work), as_json)
 
-    async def run() -> None:
-        async with open_store(loaded.database) as store, store.write() as transaction:
-            await manual.delist(
-                transaction, loaded, current_author(), [*map(parse_target, targets)], reason
-            )
 
-    asyncio.run(run())
+def _targets(texts: list[str] | None, *more: Target) -> list[Target]:
+    targets = list(dict.fromkeys([*map(parse_target, texts or ()), *more]))
+    if not targets:
+        raise UsageError("name a target: an address, a CIDR, '*.12.168.192' or AS64500")
+    return targets
+
+
+def _length(text: str) -> int:
+    if not (seconds := parse_duration(text)):
+        raise UsageError("--for must be at least 1 second")
+    return seconds
+
+
+def _check_fits(reason: str) -> None:
+    if len(reason.encode(errors="replace")) > MAX_REASON_BYTES:
+        say(f"warning: the reason is cut to {MAX_REASON_BYTES} bytes, to fit a TXT record")
+
+
+def _expiry(listing: Listing) -> str | None:
+    return None if listing.expires is None else format_instant(listing.expires)
+
+
+def _show(results: Sequence[reporting.Result], as_json: bool) -> None:
+    objects = []
+    for target, status, messages, listing, request in results:
+        for message in messages:
+            say(message)
+        fields: dict[str, object] = {"target": str(target), "kind": target.kind, "status": status}
+        if listing:
+            fields["expires"] = _expiry(listing)
+        if request:
+            fields["request"] = request
+        objects.append(fields)
+    if as_json:
+        print_json(objects)
+
+
+def _show_allowlist(config: Config, as_json: bool) -> None:
+    entries = asyncio.run(reporting.allowed(config, int(time.time())))
+    if as_json:
+        print_json(
+            [
+                {
+                    "target": str(entry.target),
+                    "kind": entry.target.kind,
+                    "expires": _expiry(entry),
+                    "actor": entry.actor,
+                    "reason": entry.reason,
+                }
+                for entry in entries
+            ]
+        )
+    elif entries:
+        print_table(
+            ["TARGET", "EXPIRES", "BY", "REASON"],
+            ((e.target, format_expiry(e.expires), e.actor, e.reason) for e in entries),
+        )
+    else:
+        say("the allowlist is empty")

@@ -1,40 +1,130 @@
 """[federation], [directories.NAME], and a zone's settings for trusting other sites."""
 
+import re
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
 
-from dnsbl_server.config.values import Positive
+from dnsbl_server.config.reader import SettingError, key_of
+from dnsbl_server.config.values import Domain, Positive, from_text
 from dnsbl_server.model import LOCAL
+from dnsbl_server.text import quoted
 
 if TYPE_CHECKING:
     from dnsbl_server.config import Config
 
+MAX_SITES = 64
+SITE_PREFIX = "site:"
+DIRECTORY_PREFIX = "directory:"
+# A site's name needs no escaping in a DN, and LDAP would not tell upper case from lower.
+_SITE = re.compile(r"[a-z0-9][a-z0-9._-]{0,62}")
+_URL = re.compile(r"ldaps?://([\w.-]+|\[[0-9a-f:.]+\])(:[0-9]{1,5})?/?|ldapi://[\w%.-]*/?", re.I)
+_ON_THIS_MACHINE = re.compile(r"ldap://(localhost|127(\.[0-9]+){3}|\[::1\])(:[0-9]+)?/?", re.I)
+_DN = re.compile(r"\s*[A-Za-z][\w-]*\s*=[^,].*")
+
+
+def _parse_site(text: str) -> str:
+    if not _SITE.fullmatch(text.lower()):
+        raise ValueError(f"{quoted(text)} is not a site's name: up to 63 letters, digits and . _ -")
+    return text.lower()
+
+
+def _parse_url(text: str) -> str:
+    if not _URL.fullmatch(text):
+        raise ValueError("expected a URL such as ldaps://ldap.example.org, with no DN or password")
+    return text
+
+
+def parse_dn(text: str) -> str:
+    if not (_DN.fullmatch(text) and text.isprintable()):
+        raise ValueError(f"{quoted(text)} is not a distinguished name such as ou=sites,o=dnsbl")
+    return text.strip()
+
+
+SiteName = Annotated[str, from_text(_parse_site)]
+Dn = Annotated[str, from_text(parse_dn)]
+
 
 @dataclass(frozen=True, kw_only=True)
-class FederationSettings:
-    site: str
+class LdapSettings:
+    url: Annotated[str, from_text(_parse_url)]
+    base: Dn
+    bind_dn: Dn | None = None
+    password_file: Path | None = None
+    ca_file: Path | None = None
+    starttls: bool | None = None
+
+    def __post_init__(self) -> None:
+        if (self.bind_dn is None) != (self.password_file is None):
+            raise ValueError("bind_dn and password_file go together")
+        if self.starttls and not self.url.lower().startswith("ldap:"):
+            raise ValueError("starttls is for an ldap:// URL")
+
+    @property
+    def uses_starttls(self) -> bool:
+        """Unless told otherwise, only a connection within this machine goes without TLS."""
+        if self.starttls is not None:
+            return self.starttls
+        remote = not _ON_THIS_MACHINE.fullmatch(self.url)
+        return self.url.lower().startswith("ldap:") and (remote or self.ca_file is not None)
 
 
 @dataclass(frozen=True, kw_only=True)
-class DirectorySettings:
-    url: str
+class FederationSettings(LdapSettings):
+    site: SiteName | None = None  # without one, this installation only follows
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.site and not self.bind_dn:
+            raise ValueError("a site needs bind_dn and password_file to publish its listings")
+
+    def subtree(self, site: str) -> str:
+        return f"ou={site},{self.base}"
+
+
+@dataclass(frozen=True, kw_only=True)
+class DirectorySettings(LdapSettings):
+    zone: Domain | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class ZoneSharing:
-    sites: tuple[str, ...] = ()
+    sites: tuple[SiteName, ...] = ()
     quorum: Positive = 1
 
 
 def site_list(config: "Config", site: str) -> str:
     """The stored list that holds a site's listings."""
-    return LOCAL if config.federation and config.federation.site == site else f"site:{site}"
+    return LOCAL if config.federation and config.federation.site == site else SITE_PREFIX + site
 
 
 def directory_list(name: str) -> str:
     """The stored list that mirrors [directories.NAME]."""
-    return f"directory:{name}"
+    return DIRECTORY_PREFIX + name
+
+
+def directory_zone(config: "Config", name: str) -> str | None:
+    """The zoneName to take from a directory: as set, else that of the first zone to serve it."""
+    serving = (zone for zone, settings in config.zones.items() if name in settings.lists)
+    return config.directories[name].zone or next(serving, None)
 
 
 def check(config: "Config") -> None:
     """Raises SettingError for what is wrong across sections."""
+    for name, zone in config.zones.items():
+        key = key_of("zones", name)
+        if zone.sites and not config.federation:
+            raise SettingError(
+                f"{key}.sites", "needs a [federation] table that says where they are"
+            )
+        if len(set(zone.sites)) < len(zone.sites):
+            raise SettingError(f"{key}.sites", "names a site twice")
+        if len(zone.sites) > MAX_SITES:
+            raise SettingError(f"{key}.sites", f"a zone trusts at most {MAX_SITES} sites")
+        if zone.quorum > max(1, len(zone.sites)):
+            raise SettingError(
+                f"{key}.quorum", f"{zone.quorum} can never be met: sites names {len(zone.sites)}"
+            )
+    for name in config.directories:
+        if directory_zone(config, name) is None:
+            raise SettingError(key_of("directories", name), "no zone names it in its lists")

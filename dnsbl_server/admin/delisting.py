@@ -1,0 +1,127 @@
+"""`delist` and `allow --remove`: ends what was meant, and says what still stands."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from dnsbl_server.admin import manual
+from dnsbl_server.admin.reporting import Result, term
+from dnsbl_server.admin.rules import RefusedError
+from dnsbl_server.config import Config
+from dnsbl_server.config.federation import directory_list, site_list
+from dnsbl_server.model import ALLOW, LOCAL, Author
+from dnsbl_server.store import Transaction, allowlist, listings, open_store, pending
+from dnsbl_server.targets import Network, Target
+
+_MACHINE_LENGTH = 64
+
+
+class _Words(NamedTuple):
+    state: str
+    ended: str
+    command: str
+
+
+_WORDS = {
+    LOCAL: _Words("listed", "delisted", "dnsbl delist"),
+    ALLOW: _Words("allowed", "removed", "dnsbl allow --remove"),
+}
+
+
+async def delist(
+    config: Config, author: Author, targets: Sequence[Target], reason: str, *, out_of: str = LOCAL
+) -> list[Result]:
+    async with open_store(config.database) as store, store.write() as transaction:
+        return await end(transaction, config, author, targets, reason, out_of=out_of)
+
+
+async def end(
+    transaction: Transaction,
+    config: Config,
+    author: Author,
+    targets: Sequence[Target],
+    reason: str,
+    *,
+    out_of: str = LOCAL,
+    detail: str = "",
+) -> list[Result]:
+    """Refuses if a target has no listing of its own to end and yet stays listed."""
+    meant = {target: _with_machine(target) if out_of == LOCAL else [target] for target in targets}
+    everything = list(dict.fromkeys(one for several in meant.values() for one in several))
+    ended = await manual.delist(
+        transaction, config, author, everything, reason, out_of=out_of, detail=detail
+    )
+    were_active = {listing.target for listing in ended}
+    words, results, refusals = _WORDS[out_of], [], []
+    exempt = await allowlist.load(transaction, transaction.now)
+    for target, candidates in meant.items():
+        own = [candidate for candidate in candidates if candidate in were_active]
+        left = await _still_standing(transaction, target, out_of)
+        if out_of == LOCAL:
+            left += await _listed_by_others(transaction, config, target)
+            left = [] if exempt.entry_for(target) else left
+        if own:
+            messages = [f"{one} is no longer {words.state}" for one in own]
+            messages += [f"warning: {line}" for line in left]
+        else:
+            messages = [f"{target} was not {words.state}"]
+            refusals += left
+        if out_of == LOCAL:
+            messages += await _waiting(transaction, target)
+        results.append(Result(target, words.ended if own else "absent", messages))
+    if refusals:
+        if out_of == LOCAL:
+            refusals.append("`dnsbl allow` exempts a target from every listing")
+        raise RefusedError("\n".join([*refusals, "nothing was changed"]))
+    return results
+
+
+def _with_machine(target: Target) -> list[Target]:
+    """An IPv6 address is banned as its /64, so that is what delisting the address means."""
+    if isinstance(target, Network) and target.length > _MACHINE_LENGTH:
+        return [target, target.widened(_MACHINE_LENGTH)]
+    return [target]
+
+
+async def _still_standing(transaction: Transaction, target: Target, name: str) -> list[str]:
+    if not isinstance(target, Network):
+        return []
+    words, now = _WORDS[name], transaction.now
+    lines = [
+        f"{target} is still {words.state} as part of {wider.target}, {term(wider.expires)};"
+        f" `{words.command} {wider.target}` ends that"
+        for wider in await listings.covering(transaction, name, target, now)
+    ]
+    count, example = 0, None
+    async for batch in listings.scan(transaction, name, active_at=now, inside=target):
+        count, example = count + len(batch), example or batch[0].target
+    if count:
+        others = f" and {count - 1:,} more" if count > 1 else ""
+        lines.append(f"still {words.state} inside {target}: {example}{others}")
+    return lines
+
+
+async def _listed_by_others(transaction: Transaction, config: Config, target: Target) -> list[str]:
+    if not isinstance(target, Network):
+        return []
+
+    async def covers(name: str) -> bool:
+        return bool(await listings.covering(transaction, name, target, transaction.now))
+
+    lines = [
+        f"{target} is still listed by the directory {name}"
+        for name in config.directories
+        if await covers(directory_list(name))
+    ]
+    for zone in config.zones.values():
+        sites = [site for site in zone.sites if await covers(site_list(config, site))]
+        if len(sites) >= zone.quorum:
+            lines.append(f"{target} is still listed by other sites: {', '.join(sites)}")
+    return list(dict.fromkeys(lines))
+
+
+async def _waiting(transaction: Transaction, target: Target) -> list[str]:
+    return [
+        f"warning: request {request.id} would list {named}; `dnsbl reject {request.id}` drops it"
+        for request, named in await pending.open_for(transaction, target)
+        if request.action != pending.REMOVAL
+    ]

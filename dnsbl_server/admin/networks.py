@@ -1,0 +1,30 @@
+"""Gives the listing of an AS the networks that it stands for."""
+
+from collections.abc import Iterable, Mapping
+
+from dnsbl_server.admin.manual import Outcome
+from dnsbl_server.config import Config
+from dnsbl_server.store import Store, Transaction, listings
+from dnsbl_server.targets import Asn, Network, Target
+
+Found = Mapping[Asn, list[Network]]
+
+
+async def look_up(config: Config, store: Store, targets: Iterable[Target]) -> Found:
+    """What each AS among the targets announces. This can be slow: hold no transaction."""
+    ases = [target for target in targets if isinstance(target, Asn)]
+    if not ases:
+        return {}
+    from dnsbl_server.routing.announced import networks_of  # slow to import, and seldom needed
+
+    return {asn: list(await networks_of(config, store, asn)) for asn in dict.fromkeys(ases)}
+
+
+async def record(transaction: Transaction, found: Found, outcomes: Iterable[Outcome]) -> None:
+    for status, listing, *_ in outcomes:
+        asn = listing.target
+        if status not in ("listed", "kept") or not isinstance(asn, Asn) or asn not in found:
+            continue
+        # A failed lookup must not empty a running listing; a new one must not inherit old routes.
+        if found[asn] or listing.since == transaction.now:
+            await listings.set_as_networks(transaction, listing.list, asn, found[asn])

@@ -1,0 +1,100 @@
+"""`report` and `allow`: every target or none, and what the administrator should know about each."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from dnsbl_server.admin import manual, networks, rules
+from dnsbl_server.config import Config
+from dnsbl_server.model import ALLOW, LOCAL, Author, Listing
+from dnsbl_server.store import Transaction, allowlist, listings, open_store
+from dnsbl_server.targets import Asn, Target, check_width
+from dnsbl_server.times import format_instant
+
+
+class Result(NamedTuple):
+    """What became of one target."""
+
+    target: Target
+    status: str
+    messages: list[str]
+    listing: Listing | None = None
+    request: int | None = None
+
+
+def term(expires: int | None) -> str:
+    return "permanently" if expires is None else f"until {format_instant(expires)}"
+
+
+async def report(
+    config: Config,
+    author: Author,
+    targets: Sequence[Target],
+    reason: str,
+    length: int | None,
+    *,
+    replace: bool = False,
+    into: str = LOCAL,
+) -> list[Result]:
+    """Puts the targets in a list for `length` seconds from now; None is for good."""
+    rules.check(config.accountability, author, reason)  # before any slow lookup
+    for target in targets:
+        check_width(target)
+    action = "allow" if into == ALLOW else "report"
+    async with open_store(config.database) as store:
+        found = await networks.look_up(config, store, targets)
+        async with store.write() as transaction:
+            expires = None if length is None else transaction.now + length
+            requests = [manual.Request(target, reason, expires) for target in targets]
+            outcomes = await manual.report(
+                transaction, config, author, requests, action=action, replace=replace, into=into
+            )
+            await _refuse_allowed(transaction, outcomes)
+            await networks.record(transaction, found, outcomes)
+            return [await explain_outcome(transaction, config, outcome) for outcome in outcomes]
+
+
+async def allowed(config: Config, now: int) -> list[Listing]:
+    async with open_store(config.database) as store, store.read() as reader:
+        batches = listings.scan(reader, ALLOW, active_at=now)
+        return [listing async for batch in batches for listing in batch]
+
+
+async def explain_outcome(
+    transaction: Transaction, config: Config, outcome: manual.Outcome
+) -> Result:
+    status, listing, number = outcome
+    target, expires = listing.target, listing.expires
+    if status == "pending":
+        why = rules.approval_needed(config.accountability, target, expires, transaction.now)
+        message = (
+            f"{target} is not listed yet: {why},"
+            f" so a second administrator must run `dnsbl approve {number}`"
+        )
+        return Result(target, status, [message], listing, number)
+    if status == "allowed":
+        return Result(target, status, [f"{target} is not listed: the allowlist covers it"])
+    state = "allowed" if listing.list == ALLOW else "listed"
+    messages = [f"{target} is {state} {term(expires)}"]
+    if status == "kept":
+        messages = [f"{target} is already {state} {term(expires)}; --replace would shorten that"]
+    if isinstance(target, Asn) and not await listings.as_networks(
+        transaction, listing.list, target
+    ):
+        verb = "allows" if listing.list == ALLOW else "lists"
+        messages.append(
+            f"warning: no route of {target} is known, so DNS {verb} nothing for it yet;"
+            " see [routing] and `dnsbl routes refresh`"
+        )
+    return Result(target, status if status == "kept" else state, messages, listing)
+
+
+async def _refuse_allowed(transaction: Transaction, outcomes: Sequence[manual.Outcome]) -> None:
+    covered = [outcome.listing.target for outcome in outcomes if outcome.status == "allowed"]
+    if covered:
+        entries = await allowlist.load(transaction, transaction.now)
+        lines = [
+            f"{target} is on the allowlist;"
+            f" to list it, first run `dnsbl allow --remove {entries.entry_for(target)}`"
+            for target in covered
+        ]
+        raise rules.RefusedError("\n".join([*lines, "nothing was changed"]))

@@ -1,0 +1,1 @@
+"""Shares listings with other sites through an LDAP directory, and mirrors directories."""

@@ -1,0 +1,60 @@
+"""Writes a site's entries, one at a time. Each write may safely be made twice."""
+
+import logging
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+from dnsbl_server.federation.connection import describe, in_thread, ldap
+from dnsbl_server.federation.entries import SITE_ATTRIBUTES, SITE_CLASS
+from dnsbl_server.formats.ldif import Attributes
+
+log = logging.getLogger(__name__)
+
+# These must not hold up the entries behind the one that was refused.
+_FAULTS_OF_ONE_ENTRY = (
+    ldap.CONSTRAINT_VIOLATION,
+    ldap.NOT_ALLOWED_ON_NONLEAF,
+    ldap.OBJECT_CLASS_VIOLATION,
+)
+
+
+class Write(NamedTuple):
+    dn: str
+    attributes: Attributes | None  # None deletes the entry
+    probably_exists: bool = True
+
+
+async def send(connection: Any, writes: Iterable[Write]) -> None:
+    def send_all() -> None:
+        for write in writes:
+            try:
+                _send(connection, write)
+            except _FAULTS_OF_ONE_ENTRY as error:
+                log.warning("the directory refused %s: %s", write.dn, describe(error))
+
+    await in_thread(send_all)
+
+
+def _send(connection: Any, write: Write) -> None:
+    dn, attributes, probably_exists = write
+    if attributes is None:
+        with suppress(ldap.NO_SUCH_OBJECT):
+            connection.delete_s(dn)
+        return
+    values = {name: [text.encode() for text in texts] for name, texts in attributes.items()}
+    whole = [
+        ("objectClass", [b"top", SITE_CLASS.encode()]),
+        ("cn", [dn.removeprefix("cn=").partition(",")[0].encode()]),
+        *values.items(),
+    ]
+    if not probably_exists:
+        with suppress(ldap.ALREADY_EXISTS):
+            connection.add_s(dn, whole)
+            return
+    try:
+        connection.modify_s(
+            dn, [(ldap.MOD_REPLACE, name, values.get(name)) for name in SITE_ATTRIBUTES]
+        )
+    except ldap.NO_SUCH_OBJECT:
+        connection.add_s(dn, whole)

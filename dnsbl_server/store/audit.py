@@ -1,0 +1,82 @@
+"""The audit trail: history, requests and decisions as one sequence of events."""
+
+from collections.abc import AsyncIterator
+from typing import NamedTuple
+
+from dnsbl_server.store.database import Reader
+from dnsbl_server.store.pending import REMOVAL
+from dnsbl_server.targets import Network, Target, from_key, key_range
+
+# Within one second, a request comes before its decision, and that before what it changed.
+_EVENTS = f"""
+    SELECT time, 2 AS stage, id, action, list, key, actor, source, reason, rule, detail,
+        code, expires
+    FROM history
+    UNION ALL
+    SELECT time, 0, id, iif(action = '{REMOVAL}', 'request-removal', 'request'), 'local', key,
+        actor, source, iif(action = '{REMOVAL}', message, reason), '', 'request ' || id,
+        nullif(code, 0), expires
+    FROM requests JOIN request_items ON request = id
+    UNION ALL
+    SELECT time, 1, d.request, action, 'local', key, actor, source, d.reason, '',
+        'request ' || d.request, nullif(code, 0), expires
+    FROM decisions d JOIN request_items i ON i.request = d.request
+"""
+
+
+class Event(NamedTuple):
+    time: int
+    action: str
+    list: str
+    target: Target
+    actor: str
+    source: str
+    reason: str
+    rule: str
+    detail: str
+    code: int | None  # None if the event is about a removal request
+    expires: int | None
+
+
+class Filter(NamedTuple):
+    """What is None matches everything. A network matches what is inside it and around it."""
+
+    target: Target | None = None
+    since: int | None = None
+    until: int | None = None
+    actor: str | None = None
+    source: str | None = None
+    action: str | None = None
+    list: str | None = None
+
+
+async def events(reader: Reader, wanted: Filter, last: int | None) -> AsyncIterator[list[Event]]:
+    """The events that match, oldest first; only the `last` few if that is given."""
+    condition, parameters = _condition(wanted)
+    sql = f"SELECT * FROM ({_EVENTS}) WHERE {condition}"
+    if last is not None:
+        sql = f"SELECT * FROM ({sql} ORDER BY time DESC, stage DESC, id DESC, key DESC LIMIT ?)"
+        parameters.append(last)
+    async for rows in reader.batches(f"{sql} ORDER BY time, stage, id, key", parameters):
+        yield [Event._make((row[0], *row[3:5], from_key(row[5]), *row[6:])) for row in rows]
+
+
+def _condition(wanted: Filter) -> tuple[str, list[object]]:
+    tests: dict[str, object] = {
+        "time >= ?": wanted.since,
+        "time <= ?": wanted.until,
+        "actor = ?": wanted.actor,
+        "source = ?": wanted.source,
+        "action = ?": wanted.action,
+        "list = ?": wanted.list,
+    }
+    clauses = [clause for clause, value in tests.items() if value is not None]
+    parameters = [tests[clause] for clause in clauses]
+    if isinstance(target := wanted.target, Network):
+        around = [target.widened(length).key for length in range(target.length)]
+        clauses.append(f"(key BETWEEN ? AND ? OR key IN ({','.join('?' * len(around))}))")
+        parameters += [*key_range(target), *around]
+    elif target:
+        clauses.append("key = ?")
+        parameters.append(target.key)
+    return " AND ".join(clauses) or "1", parameters
