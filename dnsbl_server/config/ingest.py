@@ -1,11 +1,65 @@
 """[ingest]"""
 
-from dataclasses import dataclass
+import os
+import re
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Literal
+
+from dnsbl_server.config.values import Cidr, Listener, from_text
+from dnsbl_server.model import LOOPBACK
+from dnsbl_server.targets import Network
+
+Profile = Literal["classic", "cautious"]
+JOURNAL = "journal"
+SYSLOG = "syslog"
+BUILT_IN_RULES = ("reject", "spam", "sasl", "trap", "prefix", "crowd", "asn", "import", "restart")
+
+
+def _parse_pattern(text: str) -> re.Pattern[str]:
+    try:
+        pattern = re.compile(text)
+    except (re.error, OverflowError) as error:
+        raise ValueError(f"not a regular expression: {error}") from None
+    if "address" not in pattern.groupindex:
+        raise ValueError("the pattern must say where the client is, with (?P<address>...)")
+    return pattern
+
+
+def _parse_trap(text: str) -> str:
+    if not re.fullmatch(r"[^@\s]*@[^@\s]+", text):
+        raise ValueError(f"{text!r} is not a mail address or @domain")
+    return text.lower()
 
 
 @dataclass(frozen=True, kw_only=True)
 class IngestSettings:
     logs: tuple[Path, ...] = ()
-    profile: Literal["classic", "cautious"] = "classic"
+    journal: bool = False
+    journal_directory: Path | None = None
+    syslog: tuple[Listener, ...] = ()
+    syslog_senders: tuple[Cidr, ...] = (LOOPBACK, Network.host(6, 1))
+    profile: Profile = "classic"
+    keywords: tuple[str, ...] = ("BLOCKLIST", "spam", "Spam")
+    own_marks: tuple[str, ...] = ("BLOCKLIST",)
+    ignore_replies: tuple[str, ...] = ()
+    sasl: bool = False
+    traps: tuple[Annotated[str, from_text(_parse_trap)], ...] = ()
+    patterns: dict[str, Annotated[re.Pattern[str], from_text(_parse_pattern)]] = field(
+        default_factory=dict
+    )
+
+    @property
+    def sources(self) -> list[str]:
+        """The names of the sources to follow."""
+        names = list(dict.fromkeys(os.path.normpath(path) for path in self.logs))
+        return names + [JOURNAL] * self.journal + [SYSLOG] * bool(self.syslog)
+
+    def __post_init__(self) -> None:
+        for name in ("keywords", "own_marks", "ignore_replies"):
+            if not all(text.strip() for text in getattr(self, name)):
+                raise ValueError(f"{name} holds an empty text, which every reply would match")
+        if taken := sorted(self.patterns.keys() & BUILT_IN_RULES):
+            raise ValueError(f"patterns.{taken[0]}: that is the name of a built-in rule")
+        if self.journal_directory and not self.journal:
+            raise ValueError("journal_directory needs journal = true")

@@ -1,0 +1,222 @@
+"""The three ladders: what an infraction does to the standing and the listing of its target.
+
+A ban runs from the log line's time, or from the end of the running ban if that is later.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable
+from typing import NamedTuple
+
+from dnsbl_server.escalation.policy import Place, Policy
+from dnsbl_server.escalation.wording import describe_ban
+from dnsbl_server.model import CODES, LOCAL, Change, Listing, outlasts
+from dnsbl_server.targets import Network, Target
+from dnsbl_server.times import LAST_INSTANT
+
+ACTOR = "monitor"
+BAN = "ban"
+
+# Rules that no log line fires.
+PREFIX = "prefix"  # an address reached the top of its ladder
+CROWD = "crowd"  # many addresses of one prefix are banned at once
+ASN = "asn"  # a prefix reached the top of its ladder, and so have most in its AS
+IMPORT = "import"  # a count taken over from another program
+RESTART = "restart"  # the target was delisted
+
+_REASONS = {
+    "reject": "Mail from this address was rejected (infraction {})",
+    "spam": "This address sent spam (infraction {})",
+    "sasl": "This address gave a wrong password (infraction {})",
+    "trap": "This address sent mail to a spam trap (infraction {})",
+    PREFIX: "{} addresses in this network offended repeatedly",
+    CROWD: "Many addresses in this network were banned at once",
+    ASN: "Most networks of this AS are banned (infraction {})",
+}
+_OTHER_REASON = "This address abused a mail server (infraction {})"
+
+
+class Standing(NamedTuple):
+    """A target's place on its ladder."""
+
+    infractions: int = 0
+    latest: int = 0  # the time of the newest infraction
+    previous: int = 0  # the time of the one counted last: older, while an old log is read
+    topped: int | None = None  # when it reached the top of the ladder
+    since: int = 0  # an address's temporary ban, or a prefix's ban for a crowd
+    until: int = 0
+    length: int = 0  # of an address's prefix
+    asn: int | None = None
+
+    @property
+    def place(self) -> Place:
+        return Place(self.length, self.asn)
+
+    def restarted(self) -> "Standing":
+        return Standing(length=self.length, asn=self.asn)
+
+
+class Infraction(NamedTuple):
+    target: Target
+    time: int
+    rule: str
+    source: str
+    detail: str = ""  # the log line, or the addresses of a crowd
+    weight: int = 1  # 0 for one that is on record but does not count
+    cause: Network | None = None  # the address or prefix that reached the top of its ladder
+    digest: int | None = None  # these three recognise a log line that comes again
+    reading: int | None = None
+    message: int | None = None
+
+
+FRESH = Standing()
+
+
+def prefix_of(address: Network, length: int) -> Network | None:
+    """None where the route is no wider than an address."""
+    prefix = address.widened(length)
+    return prefix if prefix.kind == "prefix" else None
+
+
+class Ledger:
+    """The standings and listings of some targets, and what has been done to them."""
+
+    def __init__(
+        self,
+        policy: Policy,
+        now: int,
+        standings: dict[Target, Standing],
+        listings: dict[Target, Listing],
+        is_allowed: Callable[[Network], bool] = lambda _: False,
+    ) -> None:
+        self.policy = policy
+        self.now = now
+        self.standings = standings
+        self.listings = listings
+        # For each prefix, the start and end of its addresses' temporary bans.
+        self.crowds: dict[Network, dict[Network, tuple[int, int]]] = defaultdict(dict)
+        self._is_allowed = is_allowed
+        self.changed: set[Target] = set()
+        self.infractions: list[Infraction] = []
+        self.changes: list[Change] = []
+        self.topped_prefixes: list[Infraction] = []
+
+    def is_due(self, address: Network, time: int) -> bool:
+        """Whether an offence is neither too close to the last one nor long forgotten."""
+        profile = self.policy.profile
+        if not (profile.spacing or profile.forget):
+            return True
+        old = self.standings.get(address, FRESH)
+        if min(abs(time - old.latest), abs(time - old.previous)) < profile.spacing:
+            return False
+        return not profile.forget or old.latest - time < profile.forget
+
+    def offend(self, address: Network, infraction: Infraction, place: Place) -> None:
+        """Counts an offence against an address, and what follows from it against its prefix."""
+        topped = self.record(infraction, place)
+        if prefix := prefix_of(address, place.length):
+            if topped:
+                self.charge(prefix, address, infraction.time, infraction.source)
+            self.check_crowd(prefix, address, infraction.time, infraction.source)
+
+    def charge(self, prefix: Network, address: Network, time: int, source: str) -> None:
+        """Counts an address that reached the top of its ladder against its prefix."""
+        if self.policy.numbers.prefixes:
+            infraction = Infraction(prefix, time, PREFIX, source, cause=address)
+            if self.record(infraction, Place(0, self.standings[address].asn)):
+                self.topped_prefixes.append(infraction)
+
+    def check_crowd(self, prefix: Network, address: Network, time: int, source: str) -> None:
+        numbers, standing, crowd = self.policy.numbers, self.standings[address], self.crowds[prefix]
+        if standing.until <= time:
+            crowd.pop(address, None)
+            return
+        crowd[address] = standing.since, standing.until
+        if len(crowd) <= numbers.crowd or not (numbers.prefixes and numbers.crowd_ban):
+            return
+        if self.standings.get(prefix, FRESH).until > time:
+            return
+        # Lines can come out of order, so the moment may be the start of another address's ban.
+        overlapping = [
+            (max(since, time), until, member)
+            for member, (since, until) in crowd.items()
+            if until > time and since < standing.until and not self._is_allowed(member)
+        ]
+        if len(overlapping) <= numbers.crowd:
+            return
+        for moment in sorted({since for since, _, _ in overlapping}):
+            members = [member for since, until, member in overlapping if since <= moment < until]
+            if len(members) > numbers.crowd:
+                names = " ".join(map(str, sorted(members)[-numbers.crowd - 1 :]))
+                self.record(
+                    Infraction(prefix, moment, CROWD, source, names), Place(0, standing.asn)
+                )
+                return
+
+    def record(self, infraction: Infraction, place: Place | None = None) -> bool:
+        """Applies one infraction to its target alone. True if that took it to the top."""
+        target, time, rule = infraction[:3]
+        self.infractions.append(infraction)
+        self.changed.add(target)
+        old = self.standings.get(target, FRESH)
+        length, asn = place or old.place
+        if asn is None:
+            asn = old.asn
+        forget = self.policy.profile.forget
+        if rule == RESTART:
+            new = old.restarted()
+        elif rule == CROWD:
+            listing = self._ban(infraction, 0, self.policy.numbers.crowd_ban)
+            until = listing.expires if listing else None
+            new = old._replace(since=time, until=until or LAST_INSTANT, asn=asn)
+        elif rule == IMPORT:
+            count = max(old.infractions, infraction.weight)
+            top = count and self.policy.rung(target.kind, count) is None
+            topped = old.topped or (time if top else None)
+            new = Standing(count, time, time, topped, old.since, old.until, length, asn)
+        else:
+            if forget and time - old.latest >= forget:
+                old = old._replace(infractions=0, topped=None)
+            new = self._climb(infraction, old, length, asn)
+        self.standings[target] = new
+        return new.topped is not None and old.topped is None
+
+    def _climb(
+        self, infraction: Infraction, old: Standing, length: int, asn: int | None
+    ) -> Standing:
+        time, kind = infraction.time, infraction.target.kind
+        count, topped, since, until = old.infractions + 1, old.topped, old.since, old.until
+        rung = None if topped else self.policy.rung(kind, count)
+        listing = None
+        if rung != 0:
+            listing = self._ban(infraction, count, rung, renewal=topped is not None)
+        if rung is None:
+            topped = topped or time
+        if kind == "address" and listing:
+            since, until = listing.since, (rung and listing.expires) or 0
+        return Standing(count, max(time, old.latest), time, topped, since, until, length, asn)
+
+    def _ban(
+        self, infraction: Infraction, count: int, rung: int | None, *, renewal: bool = False
+    ) -> Listing | None:
+        """Returns the target's listing as it is afterwards, if it has one."""
+        target, time, rule, source = infraction[:4]
+        length = rung or self.policy.profile.permanent or None
+        old = self.listings.get(target)
+        if old is None or old.removed:
+            old, since, start = None, time, time
+        elif old.expires is None:
+            return old
+        elif length and time + length <= old.since and old.expires <= self.now:
+            return old  # an old line must not bring a later, finished ban back to life
+        else:
+            since = time if old.expires <= time else min(time, old.since)
+            # Past the top a ban is renewed. Adding to it would make 90 days into centuries.
+            start = time if renewal else max(time, old.expires)
+        expires = length and min(start + length, LAST_INSTANT)
+        if old and not outlasts(expires, old.expires):
+            return old
+        reason = _REASONS.get(rule, _OTHER_REASON).format(count)
+        listing = Listing(LOCAL, target, CODES[target.kind], reason, ACTOR, source, since, expires)
+        self.listings[target] = listing
+        self.changes.append(Change(BAN, listing, rule, describe_ban(self.policy, rung)))
+        return listing

@@ -1,0 +1,87 @@
+"""The numbers in force: a profile, with [escalation] laid over it."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from dnsbl_server.config import Config
+from dnsbl_server.config.escalation import EscalationSettings
+from dnsbl_server.model import LOOPBACK
+from dnsbl_server.targets import Kind, Network, parse_network
+from dnsbl_server.times import DAY, MINUTE
+
+NEVER_CLIENTS = (LOOPBACK, *map(parse_network, ["0.0.0.0/8", "224.0.0.0/3", "::/96", "ff00::/8"]))
+PRIVATE = tuple(
+    map(
+        parse_network,
+        [
+            *("10.0.0.0/8", "172.16.0.0/12", "192.168.0.0/16", "169.254.0.0/16"),
+            *("100.64.0.0/10", "fe80::/10", "fc00::/7"),
+        ],
+    )
+)
+
+
+class Profile(NamedTuple):
+    count_temporary: bool
+    count_own: bool
+    spacing: int
+    forget: int  # 0 is never
+    permanent: int  # 0 is for ever
+
+
+PROFILES = {
+    "classic": Profile(True, True, 0, 0, 0),
+    "cautious": Profile(False, False, 10 * MINUTE, 90 * DAY, 90 * DAY),
+}
+
+
+class Place(NamedTuple):
+    """Where an address stands: the length of its prefix, and its AS."""
+
+    length: int
+    asn: int | None  # None without routing data; 0 if several ASes announce the prefix
+
+
+@dataclass(frozen=True, slots=True)
+class Policy:
+    numbers: EscalationSettings
+    profile: Profile
+
+    @property
+    def exempt(self) -> tuple[Network, ...]:
+        """The clients that never offend, apart from the allowlist."""
+        return NEVER_CLIENTS if self.numbers.count_private else NEVER_CLIENTS + PRIVATE
+
+    def subject(self, client: Network) -> Network:
+        """What is banned for a client's offence."""
+        return client if client.version == 4 else client.widened(self.numbers.ipv6_address)
+
+    def widest(self, version: int) -> int:
+        return self.numbers.ipv4_widest if version == 4 else self.numbers.ipv6_widest
+
+    def place(self, version: int, route: tuple[Network, int] | None) -> Place:
+        if route is None:
+            numbers = self.numbers
+            return Place(numbers.ipv4_unrouted if version == 4 else numbers.ipv6_unrouted, None)
+        return Place(max(route[0].length, self.widest(version)), route[1])
+
+    def rung(self, kind: Kind, infractions: int) -> int | None:
+        """The ban for that infraction, in seconds: 0 is none, and None the top of the ladder."""
+        numbers = self.numbers
+        if kind != "prefix":
+            bans = numbers.address_bans if kind == "address" else numbers.as_bans
+            return bans[infractions - 1] if infractions <= len(bans) else None
+        if infractions >= numbers.prefix_permanent:
+            return None
+        if infractions > numbers.prefix_first:
+            return numbers.prefix_next_ban
+        return numbers.prefix_first_ban if infractions == numbers.prefix_first else 0
+
+    def is_majority(self, permanent: int, prefixes: int) -> bool:
+        return permanent * 100 > prefixes * self.numbers.as_percent
+
+
+def policy_of(config: Config) -> Policy:
+    given = {name: getattr(config.escalation, name) for name in Profile._fields}
+    changes = {name: value for name, value in given.items() if value is not None}
+    return Policy(config.escalation, PROFILES[config.ingest.profile]._replace(**changes))

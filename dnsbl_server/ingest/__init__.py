@@ -1,0 +1,1 @@
+"""Log sources, and the loop from a line to the store."""

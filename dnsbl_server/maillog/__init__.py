@@ -1,0 +1,1 @@
+"""From log lines to offences. No I/O. One module for each mail server."""

@@ -1,0 +1,102 @@
+"""A routing table in memory, as sorted keys."""
+
+from array import array
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterable, Iterator, Mapping
+from typing import NamedTuple
+
+from dnsbl_server.targets import Network, key_range, network_from_key, networks_between
+
+SEVERAL_ORIGINS = 0
+
+
+class Route(NamedTuple):
+    network: Network
+    asn: int
+
+
+class RouteTable:
+    """Smaller than a tree, and quick to list the routes of an AS or those inside a network."""
+
+    def __init__(self, origins: Mapping[bytes, int], providers: Mapping[int, str]) -> None:
+        """`origins` gives the AS for the key of each route."""
+        self.providers = providers
+        self._keys = sorted(origins)
+        self._origins = array("I", map(origins.__getitem__, self._keys))
+
+    @classmethod
+    def of(cls, routes: Iterable[Route]) -> "RouteTable":
+        return cls({network.key: asn for network, asn in routes}, {})
+
+    def __len__(self) -> int:
+        return len(self._keys)
+
+    def find(self, network: Network) -> Route | None:
+        """The most specific route that covers the network."""
+        keys = self._keys
+        index = bisect_right(keys, network.key)
+        while index:
+            candidate = network_from_key(keys[index - 1])
+            if candidate.version != network.version:
+                break
+            if candidate.contains(network):
+                return Route(candidate, self._origins[index - 1])
+            # Any route that covers the network covers this one too, so it is at least this wide.
+            width = len(candidate.packed) * 8
+            shared = width - (candidate.first ^ network.first).bit_length()
+            index = bisect_right(keys, network.widened(shared).key, 0, index - 1)
+        return None
+
+    def inside(self, network: Network) -> list[Route]:
+        """The routes within the network, its own included, in order."""
+        low, high = key_range(network)
+        return [
+            Route(network_from_key(self._keys[index]), self._origins[index])
+            for index in range(bisect_left(self._keys, low), bisect_right(self._keys, high))
+        ]
+
+    def announced_by(self, asn: int) -> list[Network]:
+        found, index = [], -1
+        try:
+            while True:
+                index = self._origins.index(asn, index + 1)
+                found.append(network_from_key(self._keys[index]))
+        except ValueError:
+            return found
+
+    def reached_through(self, asn: int) -> list[Network]:
+        """What the AS announces, less the more specific routes of others."""
+        networks: list[Network] = []
+        outer = None
+        for route in self.announced_by(asn):
+            if outer is None or not outer.contains(route):
+                outer = route
+                for first, last in _spans_of(asn, self.inside(route)):
+                    networks += networks_between(route.version, first, last)
+        return networks
+
+
+def _spans_of(asn: int, routes: list[Route]) -> list[tuple[int, int]]:
+    spans: list[tuple[int, int]] = []
+    for first, last, origin in _flattened(routes):
+        if origin == asn and first <= last:
+            if spans and spans[-1][1] + 1 == first:
+                first = spans.pop()[0]
+            spans.append((first, last))
+    return spans
+
+
+def _flattened(routes: list[Route]) -> Iterator[tuple[int, int, int]]:
+    """(first, last, origin) for each stretch of nested routes. Some stretches are empty."""
+    around: list[Route] = []
+    position = routes[0].network.first
+    for route in [*routes, None]:
+        while around and (route is None or not around[-1].network.contains(route.network)):
+            network, origin = around.pop()
+            yield position, network.last, origin
+            position = network.last + 1
+        if route:
+            if around:
+                yield position, route.network.first - 1, around[-1].asn
+            position = route.network.first
+            around.append(route)

@@ -1,0 +1,155 @@
+"""Each target's place on its ladder."""
+
+from collections.abc import Collection, Iterable, Mapping
+from typing import NamedTuple
+
+from dnsbl_server.escalation.ledger import RESTART, Infraction, Standing
+from dnsbl_server.store import bulk, infractions
+from dnsbl_server.store.database import Reader, Transaction
+from dnsbl_server.targets import Asn, Network, Target, key_range, network_from_key
+
+COLUMNS = ", ".join(Standing._fields)
+_RANGES_PER_STATEMENT = 400
+
+
+class Owed(NamedTuple):
+    """A prefix at the top of its ladder that has yet to be counted against its AS."""
+
+    prefix: Network
+    time: int
+    source: str
+    asn: int | None
+
+
+async def get(reader: Reader, targets: Iterable[Target]) -> dict[Target, Standing]:
+    wanted = {target.key: target for target in targets}
+    rows = await reader.rows_in(
+        f"SELECT key, {COLUMNS} FROM standings WHERE key IN ({{keys}})", sorted(wanted)
+    )
+    return {wanted[row[0]]: Standing._make(row[1:]) for row in rows}
+
+
+async def put(transaction: Transaction, standings: Mapping[Target, Standing]) -> None:
+    await bulk.insert(
+        transaction,
+        f"INSERT OR REPLACE INTO standings (key, {COLUMNS})",
+        sorted((target.key, *standing) for target, standing in standings.items()),
+    )
+
+
+async def restart(transaction: Transaction, targets: Iterable[Target]) -> None:
+    """Puts targets back at the foot of their ladders. Their infractions stay on record.
+
+    They also stop counting against their prefix or AS, whose running ban is left as it is.
+    """
+    old = await get(transaction, targets)
+    if not old:
+        return
+    await put(transaction, {target: standing.restarted() for target, standing in old.items()})
+    await infractions.add(
+        transaction, [Infraction(target, transaction.now, RESTART, "") for target in old]
+    )
+    await infractions.detach_causes(transaction, old)
+    await settle(transaction, old)
+    charges = await infractions.caused_by(transaction, old)
+    await infractions.cancel(transaction, (charge.id for charge in charges))
+    await transaction.execute_many(
+        "UPDATE standings SET infractions = max(0, infractions - 1) WHERE key = ?",
+        ((charge.infraction.target.key,) for charge in charges),
+    )
+
+
+async def banned_inside(
+    reader: Reader, prefixes: Collection[Network], after: int
+) -> list[tuple[Network, Network, int, int]]:
+    """(prefix, address, start, end) for each of their addresses' bans that ends after then."""
+    wanted, found = sorted(prefixes), []
+    for start in range(0, len(wanted), _RANGES_PER_STATEMENT):
+        part = wanted[start : start + _RANGES_PER_STATEMENT]
+        rows = await reader.rows(
+            f"WITH ranges (low, high) AS (VALUES {','.join(['(?, ?)'] * len(part))})"
+            " SELECT low, key, since, until, length FROM ranges CROSS JOIN standings"
+            " ON key BETWEEN low AND high WHERE until > ? AND length",
+            [*(bound for prefix in part for bound in key_range(prefix)), after],
+        )
+        found += [
+            (network_from_key(low), network_from_key(key), since, until)
+            for low, key, since, until, length in rows
+            if length == low[-1]
+        ]
+    return found
+
+
+async def addresses_between(
+    reader: Reader, low: bytes, high: bytes, limit: int, *, unrouted_only: bool = False
+) -> dict[Network, Standing]:
+    """The first addresses with a key above `low`, up to `high`."""
+    rows = await reader.rows(
+        f"SELECT key, {COLUMNS} FROM standings WHERE key > ? AND key <= ? AND length"
+        f" {'AND asn IS NULL' if unrouted_only else ''} ORDER BY key LIMIT ?",
+        (low, high, limit),
+    )
+    return {network_from_key(row[0]): Standing._make(row[1:]) for row in rows}
+
+
+async def owe(transaction: Transaction, tops: Iterable[Infraction]) -> None:
+    await transaction.execute_many(
+        "INSERT OR REPLACE INTO owed (key, time, source) VALUES (?, ?, ?)",
+        ((top.target.key, top.time, top.source) for top in tops),
+    )
+
+
+async def owed(reader: Reader) -> list[Owed]:
+    rows = await reader.rows(
+        "SELECT key, time, source, asn FROM owed CROSS JOIN standings USING (key) ORDER BY id"
+    )
+    return [Owed(network_from_key(key), *rest) for key, *rest in rows]
+
+
+async def settle(transaction: Transaction, prefixes: Iterable[Target]) -> None:
+    await transaction.execute_many(
+        "DELETE FROM owed WHERE key = ?", ((prefix.key,) for prefix in prefixes)
+    )
+
+
+class Rank(NamedTuple):
+    target: Target
+    addresses: int  # that have offended
+    infractions: int
+    provider: str | None
+
+
+async def top_prefixes(reader: Reader, limit: int) -> list[Rank]:
+    """The prefixes whose addresses have the most infractions."""
+    totals: dict[Network, tuple[int, int, int | None]] = {}
+    # SQLite cannot mask a key, so it sums by the whole octets that a prefix must share.
+    async for rows in reader.batches(
+        "SELECT key, length, asn, count(*), sum(infractions) FROM standings"
+        " WHERE length AND infractions GROUP BY substr(key, 1, 1 + (length + 7) / 8), length"
+    ):
+        for key, length, asn, addresses, count in rows:
+            prefix = network_from_key(key).widened(length)
+            before = totals.get(prefix, (0, 0, None))
+            totals[prefix] = before[0] + count, before[1] + addresses, asn
+    top = sorted(totals.items(), key=lambda item: -item[1][0])[:limit]
+    providers = dict(
+        await reader.rows_in(
+            "SELECT asn, provider FROM systems WHERE asn IN ({keys})", {t[2] for _, t in top}
+        )
+    )
+    return [
+        Rank(prefix, addresses, count, providers.get(asn))
+        for prefix, (count, addresses, asn) in top
+    ]
+
+
+async def top_systems(reader: Reader, limit: int) -> list[Rank]:
+    """The ASes whose addresses have the most infractions."""
+    rows = await reader.rows(
+        "SELECT asn, addresses, total, provider FROM ("
+        "  SELECT asn, count(*) AS addresses, sum(infractions) AS total FROM standings"
+        "  WHERE length AND infractions AND asn GROUP BY asn"
+        ") LEFT JOIN systems USING (asn) ORDER BY total DESC, asn LIMIT ?",
+        (limit,),
+    )
+    return [Rank(Asn(asn), *rest) for asn, *rest in rows]
