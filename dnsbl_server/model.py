@@ -17,7 +17,8 @@ ALWAYS_LISTED = Network.host(4, 0x7F000002)
 NEVER_LISTED = Network.host(4, 0x7F000001)
 LOOPBACK = Network(4, 0x7F000000, 8)
 
-MAX_REASON_BYTES = 255
+MAX_REASON_BYTES = 254
+DEFAULT_REASON = "Listed by the administrator"  # is served for an empty reason
 
 
 class Author(NamedTuple):

@@ -41,6 +41,15 @@ def split_labels(wire: bytes) -> list[bytes]:
     return [name[1 : 1 + name[0]] for name in suffixes(wire) if name]
 
 
+def flipped(wire: bytes) -> bytes:
+    """The labels in the opposite order, in which a name sorts just before its subdomains."""
+    result = b""
+    while wire:
+        end = 1 + wire[0]
+        result, wire = wire[:end] + result, wire[end:]
+    return result
+
+
 def suffixes(wire: bytes) -> Iterator[bytes]:
     """The name itself, then each ancestor, ending with the empty name."""
     while wire:

@@ -3,6 +3,7 @@
 import struct
 from typing import NamedTuple
 
+from dnsbl_server.names import split_labels
 from dnsbl_server.targets import Network
 
 A, NS, CNAME, SOA, MX, TXT, AAAA = 1, 2, 5, 6, 15, 16, 28
@@ -51,3 +52,8 @@ def txt_record(text: bytes, ttl: int) -> Record:
     starts = range(0, len(text) or 1, MAX_STRING_BYTES)
     strings = (text[start : start + MAX_STRING_BYTES] for start in starts)
     return Record(TXT, ttl, b"".join(bytes([len(string)]) + string for string in strings))
+
+
+def txt_text(record: Record) -> bytes:
+    """The strings of a TXT record, joined."""
+    return b"".join(split_labels(record.rdata))  # strings are written as labels are

@@ -30,6 +30,10 @@ class Network(NamedTuple):
     def host(cls, version: int, address: int) -> "Network":
         return cls(version, address, BITS[version])
 
+    @classmethod
+    def unpack(cls, address: bytes) -> "Network":
+        return cls(4 if len(address) == 4 else 6, int.from_bytes(address), 8 * len(address))
+
     @property
     def size(self) -> int:
         return 1 << (BITS[self.version] - self.length)

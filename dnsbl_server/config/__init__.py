@@ -18,7 +18,7 @@ from dnsbl_server.config.server import ServerSettings
 from dnsbl_server.config.transfers import KeySettings, TransferSettings
 from dnsbl_server.config.values import Domain
 from dnsbl_server.config.web import WebSettings
-from dnsbl_server.config.zones import ZoneSettings
+from dnsbl_server.config.zones import ZoneName, ZoneSettings
 from dnsbl_server.errors import DnsblError, UsageError
 from dnsbl_server.model import ALLOW, LOCAL
 from dnsbl_server.names import parse_domain
@@ -35,7 +35,7 @@ class Config:
     path: Path
     database: Path = Path("dnsbl.db")
     server: ServerSettings = field(default_factory=ServerSettings)
-    zones: dict[Domain, ZoneSettings] = field(default_factory=dict)
+    zones: dict[ZoneName, ZoneSettings] = field(default_factory=dict)
     lists: dict[str, ListSettings] = field(default_factory=dict)
     keys: dict[Domain, KeySettings] = field(default_factory=dict)
     transfers: TransferSettings = field(default_factory=TransferSettings)

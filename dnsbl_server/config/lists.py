@@ -11,3 +11,8 @@ class ListSettings:
     files: tuple[Path, ...] = ()
     format: str = "auto"
     code: Code | None = None
+
+    @property
+    def may_start_empty(self) -> bool:
+        """Whether the server starts, and gives SERVFAIL, when this list cannot be loaded."""
+        return False

@@ -29,3 +29,8 @@ class ZoneTransfers:
 
 def check(config: "Config") -> None:
     """Raises SettingError for what is wrong across sections."""
+
+
+def is_needed(config: "Config") -> bool:
+    """Whether `dnsbl serve` has to run the process for transfers and updates."""
+    return bool(config.keys) or any(zone.notify or zone.primary for zone in config.zones.values())

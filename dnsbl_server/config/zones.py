@@ -6,12 +6,26 @@ from typing import Annotated
 from dnsbl_server.config.federation import ZoneSharing
 from dnsbl_server.config.transfers import ZoneTransfers
 from dnsbl_server.config.values import Address, Cidr, Domain, Ttl, from_text
+from dnsbl_server.errors import InvalidValueError
 from dnsbl_server.model import LOCAL
 from dnsbl_server.names import MAX_WIRE_LENGTH, parse_domain
 from dnsbl_server.times import HOUR, MINUTE, WEEK
 
 MAX_LISTS = 32
 MAX_URL_BYTES = 200
+MAX_NAME_LENGTH = 253 - 64  # an IPv6 address takes 32 labels
+
+
+def parse_zone_name(text: str) -> str:
+    name = parse_domain(text)
+    if len(name) > MAX_NAME_LENGTH:
+        raise InvalidValueError(
+            f"a zone's name has at most {MAX_NAME_LENGTH} characters, to leave room for an address"
+        )
+    return name
+
+
+ZoneName = Annotated[str, from_text(parse_zone_name)]
 
 
 def _parse_mailbox(text: str) -> str:

@@ -115,6 +115,9 @@ class Store:
             with explained(self.path):
                 try:
                     await self._connection.execute_fetchall(begin)
+                    # A newer release may have migrated it since it was opened.
+                    version = await Reader(self._connection).value("PRAGMA user_version")
+                    _refuse_newer(self.path, version)
                     yield
                     await self._connection.commit()
                 except BaseException:
@@ -174,12 +177,16 @@ async def _schema_version(reader: Reader, path: Path) -> int:
     )
     if tables and application != migrations.APPLICATION_ID:
         raise StoreError(f"{path}: this is another program's database")
+    _refuse_newer(path, version)
+    return int(version)
+
+
+def _refuse_newer(path: Path, version: int) -> None:
     if version > migrations.latest_version():
         raise StoreError(
             f"{path}: written by a newer dnsbl-server (schema {version};"
             f" this one reads up to {migrations.latest_version()}); upgrade to open it"
         )
-    return int(version)
 
 
 async def _use_wal(connection: aiosqlite.Connection) -> None:

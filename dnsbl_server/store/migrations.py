@@ -5,12 +5,14 @@ A released version's files never change: a change to the schema is a new directo
 
 import sqlite3
 from collections.abc import Iterator
+from functools import cache
 from pathlib import Path
 
 APPLICATION_ID = int.from_bytes(b"DNSB")
 SCHEMA = Path(__file__).with_name("schema")
 
 
+@cache
 def latest_version() -> int:
     return max(int(directory.name) for directory in SCHEMA.iterdir())
 

@@ -3,6 +3,7 @@
 from collections.abc import AsyncIterator, Collection, Iterable, Mapping
 from typing import NamedTuple
 
+from dnsbl_server.names import flipped
 from dnsbl_server.records import Record
 from dnsbl_server.store import journal
 from dnsbl_server.store.database import Reader, Transaction
@@ -32,11 +33,11 @@ async def set_records(
 ) -> None:
     """Replaces all the records at each of these names. No records removes the name."""
     await transaction.execute_many(
-        "DELETE FROM records WHERE zone = ? AND name = ?", ((zone, name) for name in nodes)
+        "DELETE FROM records WHERE zone = ? AND name = ?", ((zone, flipped(name)) for name in nodes)
     )
     await transaction.execute_many(
         "INSERT OR REPLACE INTO records (zone, name, type, ttl, rdata) VALUES (?, ?, ?, ?, ?)",
-        ((zone, name, *record) for name, records in nodes.items() for record in records),
+        ((zone, flipped(name), *record) for name, held in nodes.items() for record in held),
     )
     await journal.append(transaction, ((journal_name(zone), name) for name in nodes))
 
@@ -47,10 +48,10 @@ async def records_at(
     nodes: dict[bytes, list[Record]] = {name: [] for name in names}
     for name, *record in await reader.rows_in(
         "SELECT name, type, ttl, rdata FROM records WHERE zone = ? AND name IN ({keys})",
-        nodes,
+        map(flipped, nodes),
         zone,
     ):
-        nodes[name].append(Record(*record))
+        nodes[flipped(name)].append(Record(*record))
     return nodes
 
 
@@ -59,4 +60,15 @@ async def all_records(reader: Reader, zone: str) -> AsyncIterator[list[tuple[byt
     async for rows in reader.batches(
         "SELECT name, type, ttl, rdata FROM records WHERE zone = ? ORDER BY name", (zone,)
     ):
-        yield [(name, Record(*record)) for name, *record in rows]
+        yield [(flipped(name), Record(*record)) for name, *record in rows]
+
+
+async def has_name_under(reader: Reader, zone: str, name: bytes) -> bool:
+    """Whether the name or any below it has records."""
+    start = flipped(name)
+    return bool(
+        await reader.row(
+            "SELECT 1 FROM records WHERE zone = ? AND name BETWEEN ? AND ? LIMIT 1",
+            (zone, start, start + b"\xff"),
+        )
+    )

@@ -62,7 +62,7 @@ CREATE TABLE journal (
 );
 
 -- The copy of each secondary zone.
--- A name is in wire form, relative to the zone; rdata is uncompressed.
+-- A name is in wire form, relative to the zone, with its labels reversed; rdata is uncompressed.
 CREATE TABLE records (
     zone TEXT NOT NULL,
     name BLOB NOT NULL,

@@ -1,0 +1,44 @@
+"""What a server is to serve: the configuration and the compiled list files."""
+
+from dataclasses import dataclass, field
+
+from dnsbl_server.config import Config
+from dnsbl_server.config.federation import directory_list, site_list
+from dnsbl_server.index.compiled import CompiledList
+from dnsbl_server.model import ALLOW, LOCAL
+
+
+@dataclass(frozen=True, kw_only=True)
+class Manner:
+    """How `dnsbl-rbldnsd` differs from `dnsbl serve`."""
+
+    standalone: bool = False  # no database, and no NS records but those of the files
+    global_acls: tuple[str, ...] = ()  # names in config.lists
+    authority: bool = False  # NS records go with every positive answer
+    version: str | None = None
+
+
+@dataclass(frozen=True)
+class Plan:
+    config: Config
+    files: dict[str, CompiledList] = field(default_factory=dict)  # those that could be loaded
+    manner: Manner = field(default_factory=Manner)
+
+    def stored_name(self, name: str) -> str | None:
+        """The stored list behind a name in a zone's `lists`; None for a list of files."""
+        if name in self.config.directories:
+            return directory_list(name)
+        return None if name in self.config.lists else LOCAL
+
+    @property
+    def stored_lists(self) -> set[str]:
+        wanted = {ALLOW}
+        for zone in self.config.zones.values():
+            if not zone.primary:
+                wanted.update(filter(None, map(self.stored_name, zone.lists)))
+                wanted.update(site_list(self.config, site) for site in zone.sites)
+        return wanted
+
+    @property
+    def secondaries(self) -> set[str]:
+        return {name for name, zone in self.config.zones.items() if zone.primary}

@@ -1,0 +1,154 @@
+"""A zone: its lists, and the rules that make one answer of them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from dnsbl_server.index.live import LiveList
+from dnsbl_server.index.nodes import Nodes
+from dnsbl_server.index.packed import PackedTable
+from dnsbl_server.index.protocol import FOREVER, SUBJECT, Hit
+from dnsbl_server.model import LOOPBACK, MAX_REASON_BYTES, NEVER_LISTED
+from dnsbl_server.names import suffixes, to_text
+from dnsbl_server.records import Record
+from dnsbl_server.targets import Network
+
+MAX_ANSWERS = 64
+
+
+class Source(NamedTuple):
+    """What gives a zone one answer: a list, or several of which `quorum` must agree."""
+
+    name: str
+    lists: tuple[LiveList, ...] | tuple[PackedTable]
+    ttl: int
+    quorum: int = 1
+
+    def lookup(self, address: Network, now: int) -> tuple[Hit, ...]:
+        votes = [hits for one in self.lists if (hits := one.lookup(address, now))]
+        if len(votes) < self.quorum:
+            return ()
+        if len(votes) == 1:
+            return votes[0]
+        (narrowest,) = max(votes, key=lambda hits: hits[0].length)
+        return (narrowest._replace(expires=min(hits[0].expires for hits in votes)),)
+
+
+class Answer(NamedTuple):
+    source: str
+    code: int
+    text: bytes  # with SUBJECT still in it
+    ttl: int
+    expires: int = FOREVER
+
+    def ttl_at(self, now: int) -> int:
+        """Part of the present second is gone, so that second does not count."""
+        return min(self.ttl, self.expires - now - 1)
+
+
+class Span(NamedTuple):
+    first: int
+    last: int
+    answers: tuple[Answer, ...]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Zone:
+    """A zone, or a subzone of an rbldnsd `combined` list, whose apex is the zone around it."""
+
+    origin: bytes
+    apex: bytes
+    soa: Record
+    nodes: Nodes
+    wildcards: bool = False  # whether `*` in the nodes is a wildcard: so in a secondary zone
+    glue: tuple[tuple[bytes, Record], ...] = ()  # goes with the NS answer
+    authority: tuple[Record, ...] = ()  # goes with every positive answer
+    address_sources: tuple[Source, ...] = ()
+    name_sources: tuple[Source, ...] = ()
+    allowlist: LiveList | None = None
+    test_entries: PackedTable | None = None  # RFC 5782 section 5
+    ttl: int = 0
+    link: bytes = b""  # ends the TXT record of every address
+    acls: tuple[PackedTable, ...] = ()
+    incomplete: bool = False  # a list is unavailable, so nothing can be called unlisted
+
+    @property
+    def name(self) -> str:
+        return to_text(self.apex)
+
+    def lookup(self, address: Network, now: int) -> list[Answer]:
+        if address == NEVER_LISTED:
+            return []
+        answers = [
+            Answer(source.name, code, text, source.ttl if ttl is None else ttl, expires)
+            for source in self.address_sources
+            for code, text, ttl, expires, _ in source.lookup(address, now)
+        ]
+        if answers and self.allowlist and self.allowlist.lookup(address, now):
+            answers = []
+        if self.test_entries and LOOPBACK.contains(address):
+            for hit in self.test_entries.lookup(address):
+                if all(answer.code != hit.code for answer in answers):
+                    answers.append(Answer("test", hit.code, hit.text, self.ttl))
+        return answers[:MAX_ANSWERS]
+
+    def touches(self, block: Network) -> bool:
+        """Whether anything in the block may be listed. Never false when something is."""
+        return any(one.touches(block) for one in self._address_lists())
+
+    def spans(self, block: Network, now: int) -> Iterator[Span]:
+        """The listed stretches of a block, in order. Neighbours differ in their answers."""
+        edges = {block.first}
+        for one in (*self._address_lists(), *filter(None, [self.allowlist])):
+            edges.update(one.edges(block))
+        if block.contains(NEVER_LISTED):
+            edges.update((NEVER_LISTED.first, NEVER_LISTED.first + 1))
+        edges.discard(block.last + 1)
+        first, current = block.first, tuple[Answer, ...]()
+        for edge in sorted(edges):
+            answers = tuple(self.lookup(Network.host(block.version, edge), now))
+            if answers != current:
+                if current:
+                    yield Span(first, edge - 1, current)
+                first, current = edge, answers
+        if current:
+            yield Span(first, block.last, current)
+
+    def lookup_whole(self, block: Network, now: int) -> list[Answer]:
+        """The answer for a block if every address in it is listed: the codes that all of them
+        have or, if there is none, those of the first."""
+        if not self.lookup(Network.host(block.version, block.first), now):
+            return []
+        spans = list(self.spans(block, now))
+        if sum(span.last - span.first + 1 for span in spans) < block.size:
+            return []
+        everywhere = set.intersection(*({a.code for a in span.answers} for span in spans))
+        expires = min(answer.expires for span in spans for answer in span.answers)
+        return [
+            answer._replace(expires=expires)
+            for answer in spans[0].answers
+            if answer.code in everywhere or not everywhere
+        ]
+
+    def text(self, answer: Answer, subject: bytes, *, linked: bool = True) -> bytes:
+        """The content of an answer's TXT record; empty if it has none."""
+        text = answer.text.replace(SUBJECT, subject)[:MAX_REASON_BYTES]
+        return text + self.link.replace(SUBJECT, subject) if text and linked else text
+
+    def _address_lists(self) -> Iterator[LiveList | PackedTable]:
+        for source in self.address_sources:
+            yield from source.lists
+        if self.test_entries:
+            yield self.test_entries
+
+
+@dataclass(frozen=True)
+class Catalog:
+    """All that a server answers for, by origin."""
+
+    zones: dict[bytes, Zone]
+    acls: tuple[PackedTable, ...] = ()
+    version: str | None = None  # the answer to version.bind
+
+    def find(self, name: bytes) -> Zone | None:
+        return next((self.zones[suffix] for suffix in suffixes(name) if suffix in self.zones), None)

@@ -1,0 +1,1 @@
+"""Compiles lists of files into packed tables, and keeps them current."""

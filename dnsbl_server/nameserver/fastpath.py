@@ -1,0 +1,71 @@
+"""Describes a catalog to the C engine, as the tuples that native/engine/catalog.c reads."""
+
+from collections.abc import Iterable, Mapping
+
+from dnsbl_server.config.server import ServerSettings
+from dnsbl_server.index import acl
+from dnsbl_server.index.live import LiveList
+from dnsbl_server.index.packed import PackedTable
+from dnsbl_server.index.zone import Catalog, Source, Zone
+from dnsbl_server.names import MAX_WIRE_LENGTH
+from dnsbl_server.native._engine import Engine
+from dnsbl_server.records import negative_ttl
+
+Described = tuple[object, ...]
+
+
+def load_engine(
+    engine: Engine,
+    catalog: Catalog,
+    settings: ServerSettings,
+    rows: Mapping[str, int],
+    log: list[tuple[bytes, bytes]] | None = None,
+) -> None:
+    """`rows` are the zones' rows of counters. Each reply is added to `log`, with its client."""
+    engine.load(
+        tuple(_zone(zone, rows.get(zone.name, 0)) for zone in catalog.zones.values()),
+        _tables(catalog.acls),
+        settings.rate_limit,
+        _tables([acl.allow_only(settings.rate_limit_exempt)] if settings.rate_limit else []),
+        log,
+    )
+
+
+def _zone(zone: Zone, row: int) -> Described:
+    nodes = zone.nodes.by_name
+    return (
+        zone.origin,
+        len(zone.apex),
+        zone.soa.rdata,
+        negative_ttl(zone.soa),
+        nodes,
+        MAX_WIRE_LENGTH if zone.wildcards else max(map(len, nodes)),
+        zone.wildcards,
+        zone.glue,
+        tuple((b"", record) for record in zone.authority),
+        tuple(map(_source, zone.address_sources)),
+        tuple(map(_source, zone.name_sources)),
+        _live_lists([zone.allowlist]),
+        _tables([zone.test_entries]),
+        zone.ttl,
+        zone.link,
+        _tables(zone.acls),
+        zone.incomplete,
+        row,
+    )
+
+
+def _source(source: Source) -> Described:
+    return _tables(source.lists), _live_lists(source.lists), source.ttl, source.quorum
+
+
+def _tables(lists: Iterable[object]) -> Described:
+    return tuple(one.arrays for one in lists if isinstance(one, PackedTable))
+
+
+def _live_lists(lists: Iterable[object]) -> Described:
+    return tuple(
+        (one.occupancy, one.trees[4].get, one.trees[6].get, one.lookup_packed)
+        for one in lists
+        if isinstance(one, LiveList)
+    )

@@ -1,0 +1,114 @@
+"""The answer to a question within a zone. native/engine/lookup.c does the same, faster."""
+
+from dnslib import QTYPE, RCODE
+
+from dnsbl_server.index import acl
+from dnsbl_server.index.packed import PackedTable
+from dnsbl_server.index.protocol import Hit
+from dnsbl_server.index.zone import MAX_ANSWERS, Answer, Zone
+from dnsbl_server.model import NEVER_LISTED
+from dnsbl_server.names import split_labels
+from dnsbl_server.nameserver.message import Owned, Reply
+from dnsbl_server.nameserver.subject import address_text, blocks_of
+from dnsbl_server.records import CNAME, NS, TXT, A, Record, negative_ttl, txt_record
+from dnsbl_server.targets import Network
+
+_NEVER_LISTED_NAME = b"\x07invalid"
+
+Listed = list[tuple[Answer, bytes]]  # each answer with its finished text
+
+
+def answer_in(zone: Zone, name: bytes, qtype: int, imposed: Hit | None, now: int) -> Reply:
+    """`imposed` is what an ACL has this client get in place of the lists' answers."""
+    depth, apex_depth = len(split_labels(name)), len(split_labels(zone.apex))
+    relative = name[: len(name) - len(zone.origin)]
+    blocks = blocks_of(split_labels(relative))
+    never = NEVER_LISTED in blocks or (relative == _NEVER_LISTED_NAME and bool(zone.name_sources))
+
+    node, listed = None, Listed()
+    if not never:
+        node = zone.nodes.match(relative) if zone.wildcards else zone.nodes.by_name.get(relative)
+        if relative and not imposed:
+            listed = _listed(zone, relative, blocks, now)
+        elif relative and imposed and imposed.code != acl.EMPTY:
+            listed = _imposed(zone, relative, blocks, imposed)
+
+    if qtype == QTYPE.ANY:  # RFC 8482: one RRset is enough
+        qtype = node[0].type if node and not listed else A
+    elif node and node[0].type == CNAME:
+        qtype = CNAME
+    if records := _rrset(node or (), listed, qtype, now):
+        asks_for_servers = qtype == NS and name == zone.apex
+        return Reply(
+            RCODE.NOERROR,
+            [Owned(record, depth) for record in records],
+            optional_authority=[
+                Owned(r, apex_depth) for r in zone.authority if not asks_for_servers
+            ],
+            glue=[Owned(r, apex_depth, host) for host, r in zone.glue if asks_for_servers],
+        )
+    if zone.incomplete and not listed and not node:
+        return Reply(RCODE.SERVFAIL)
+    exists = node is not None or listed or (not imposed and _has_below(zone, relative, blocks))
+    soa = Owned(zone.soa._replace(ttl=negative_ttl(zone.soa)), apex_depth)
+    return Reply(RCODE.NOERROR if exists else RCODE.NXDOMAIN, authority=[soa])
+
+
+def _listed(zone: Zone, relative: bytes, blocks: list[Network], now: int) -> Listed:
+    labels = split_labels(relative)
+    listed = [
+        (answer, zone.text(answer, address_text(block)))
+        for block in blocks
+        if block.is_host
+        for answer in zone.lookup(block, now)
+    ]
+    if labels[0] == b"*" and len(labels) <= 4:
+        listed += [
+            (answer, zone.text(answer, address_text(block)))
+            for block in blocks_of(labels[1:])
+            if block.version == 4 and block.length
+            for answer in zone.lookup_whole(block, now)
+        ]
+    for source in zone.name_sources:
+        listed += _named(zone, source.lists[0], relative, source.ttl)
+    if zone.name_sources and not listed:
+        listed += _named(zone, zone.test_entries, relative, zone.ttl)
+    return listed[:MAX_ANSWERS]
+
+
+def _named(zone: Zone, table: object, relative: bytes, ttl: int) -> Listed:
+    if not isinstance(table, PackedTable):
+        return []
+    entry, hits = table.lookup_name(relative)
+    answers = [Answer("", hit.code, hit.text, ttl) for hit in hits]
+    subject = b".".join(split_labels(entry))
+    return [(answer, zone.text(answer, subject, linked=False)) for answer in answers]
+
+
+def _imposed(zone: Zone, relative: bytes, blocks: list[Network], imposed: Hit) -> Listed:
+    subjects = [address_text(block) for block in blocks if block.is_host]
+    if not subjects and zone.name_sources:
+        subjects = [b".".join(split_labels(relative))]
+    answer = Answer("", imposed.code, imposed.text, zone.ttl)
+    return [(answer, zone.text(answer, subject, linked=False)) for subject in subjects]
+
+
+def _has_below(zone: Zone, relative: bytes, blocks: list[Network]) -> bool:
+    """NXDOMAIN would tell a resolver that minimises names to look no further (RFC 8020)."""
+    return any(zone.touches(block) for block in blocks if not block.is_host) or any(
+        isinstance(table, PackedTable) and table.has_names_below(relative)
+        for source in zone.name_sources
+        for table in source.lists
+    )
+
+
+def _rrset(node: tuple[Record, ...], listed: Listed, qtype: int, now: int) -> list[Record]:
+    """Without duplicates and with one TTL (RFC 2181 section 5)."""
+    records = [record for record in node if record.type == qtype]
+    for answer, text in listed:
+        if qtype == A:
+            records.append(Record(A, answer.ttl_at(now), answer.code.to_bytes(4)))
+        elif qtype == TXT and text:
+            records.append(txt_record(text, answer.ttl_at(now)))
+    ttl = min((record.ttl for record in records), default=0)
+    return [Record(qtype, ttl, rdata) for rdata in dict.fromkeys(r.rdata for r in records)]

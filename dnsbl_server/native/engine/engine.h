@@ -1,0 +1,144 @@
+/* The fast path. Each part mirrors a Python module, and tests hold the two equal. */
+#ifndef ENGINE_H
+#define ENGINE_H
+
+#define PY_SSIZE_T_CLEAN
+#define __APPLE_USE_RFC_3542
+#include <Python.h>
+
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+#include <stdlib.h>
+#include <string.h>
+
+enum { HEADER_BYTES = 12, MAX_NAME = 254, MAX_LABELS = 127 };
+enum { PLAIN_UDP_BYTES = 512, MAX_UDP_BYTES = 1232, MAX_TCP_BYTES = 65535 };
+enum { MAX_ANSWERS = 64, MAX_TEXT = 254, MAX_LINK = 512 };
+enum { T_A = 1, T_NS = 2, T_CNAME = 5, T_SOA = 6, T_TXT = 16, T_OPT = 41, T_TKEY = 249, T_ANY = 255 };
+enum { NOERROR = 0, SERVFAIL = 2, NXDOMAIN = 3, REFUSED = 5 };
+enum { ACL_IGNORE = 1, ACL_REFUSE, ACL_EMPTY, ACL_PASS };
+/* nameserver/counters.py; the columns before these are rcodes. */
+enum { C_IGNORED = 8, C_RATE_LIMITED, C_SHED, C_SLOW, C_BYTES_IN, C_BYTES_OUT, COLUMNS };
+/* What `respond` returns in place of a length. */
+enum { NO_REPLY = 0, FOR_PYTHON = -1, FAILED = -2 };
+
+typedef struct { const uint8_t *data; size_t size; } Bytes;
+
+/* An address or a block of them. An IPv4 address is in the first four bytes. */
+typedef struct { uint8_t bytes[16]; int size, length; } Block;
+
+/* A lower-case wire name without the root label, and where each label starts. */
+typedef struct { const uint8_t *wire; const uint8_t *starts; int size, labels; } Name;
+
+static inline uint16_t get16(const uint8_t *p) { return (uint16_t)(p[0] << 8 | p[1]); }
+static inline uint32_t get32(const uint8_t *p) { return (uint32_t)get16(p) << 16 | get16(p + 2); }
+static inline void set16(uint8_t *p, size_t n) { p[0] = (uint8_t)(n >> 8); p[1] = (uint8_t)n; }
+static inline void set32(uint8_t *p, uint32_t n) { set16(p, n >> 16); set16(p + 2, n); }
+static inline bool is_host(const Block *block) { return block->length == 8 * block->size; }
+
+/* table.c */
+typedef struct { Bytes index, keys, values; size_t count, width; } Sorted;
+typedef struct {
+    Sorted hosts, steps, steps6;
+    Bytes name_offsets, names, name_values, subdomain_values, answer_offsets, answers;
+} Table;
+enum { TABLE_ARRAYS = 14 };
+bool table_init(Table *table, const Bytes arrays[TABLE_ARRAYS]);
+Bytes table_lookup(const Table *table, const Block *address);
+bool table_touches(const Table *table, const Block *block);
+Bytes table_lookup_name(const Table *table, const Name *name, int *first_label);
+bool table_has_names_below(const Table *table, const Name *name);
+bool next_answer(Bytes *run, uint32_t *code, Bytes *text);
+
+/* occupancy.c */
+typedef struct Occupancy Occupancy;
+extern PyType_Spec occupancy_spec;
+extern PyObject *occupancy_type;
+bool occupancy_may_cover(const Occupancy *self, const Block *address);
+bool occupancy_holds(const Occupancy *self, const Block *block);
+bool occupancy_is_empty(const Occupancy *self);
+
+/* catalog.c. The pointers are borrowed from objects that the catalog keeps alive. */
+typedef struct { Occupancy *occupancy; PyObject *get4, *get6, *lookup_packed; } Live;
+typedef struct { const Table *table; const Live *lives; size_t live_count, quorum; uint32_t ttl; } Source;
+typedef struct { const Source *items; size_t count; } Sources;
+typedef struct { const Table *items; size_t count; } Tables;
+typedef struct {
+    Bytes origin, soa, link;
+    size_t apex_size, longest_node, row;
+    uint32_t ttl, negative_ttl;
+    PyObject *nodes, *glue, *authority;
+    Sources addresses, names;
+    const Live *allowlist;
+    const Table *test_entries;
+    Tables acls;
+    int wildcards, incomplete;
+} Zone;
+typedef struct {
+    PyObject *kept, *log;
+    const Zone *zones;
+    size_t zone_count;
+    bool is_origin_size[MAX_NAME + 1];
+    Tables acls, exempt;
+    uint32_t rate_limit;
+} Catalog;
+bool catalog_load(Catalog *catalog, PyObject *arguments, size_t counter_rows);
+const Zone *catalog_find(const Catalog *catalog, const Name *name);
+
+/* subject.c */
+int blocks_of(const Name *name, Block blocks[3]);
+size_t address_text(const Block *address, uint8_t text[40]);
+size_t name_text(const Name *name, int first_label, uint8_t text[MAX_NAME]);
+
+/* lookup.c */
+typedef struct { uint32_t code, ttl; Bytes text; int first_label; bool linked; } Answer;
+typedef struct {
+    Name name; /* relative to the zone */
+    Block blocks[3];
+    int block_count;
+    const Block *address;
+    PyObject *node; /* a tuple of records, or NULL */
+    Answer answers[MAX_ANSWERS];
+    size_t count;
+} Found;
+bool find(const Zone *zone, Found *found, const Answer *imposed, int64_t now);
+int has_below(const Zone *zone, const Found *found);
+bool acl_decide(Tables acls, const Block *client, Answer *action);
+
+/* reply.c */
+typedef struct {
+    const uint8_t *packet;
+    uint8_t wire[MAX_NAME + 1], starts[MAX_LABELS + 1];
+    Name name;
+    uint16_t type;
+    bool edns, dnssec_ok;
+    size_t limit;
+} Query;
+ptrdiff_t reply_empty(const Query *query, int rcode, bool truncated, uint8_t *out);
+ptrdiff_t reply_found(const Query *query, const Zone *zone, const Found *found, bool imposed, uint8_t *out);
+
+/* respond.c */
+enum { RATE_BUCKETS = 1 << 16 };
+typedef struct { uint32_t tag, second, count; } RateBucket;
+typedef struct Batch Batch;
+typedef struct {
+    PyObject_HEAD
+    Catalog catalog;
+    Py_buffer counters;
+    RateBucket *rates;
+    Batch *batch;
+} Engine;
+/* `out` has room for MAX_TCP_BYTES if `tcp`, else MAX_UDP_BYTES. */
+ptrdiff_t respond(Engine *engine, Bytes packet, const Block *client, int64_t now, bool tcp, uint8_t *out);
+static inline uint64_t *counter_row(Engine *engine, size_t row)
+{
+    return (uint64_t *)engine->counters.buf + row * COLUMNS;
+}
+int64_t current_second(void);
+
+/* udp.c */
+PyObject *engine_serve(PyObject *self, PyObject *arguments);
+PyObject *udp_send(PyObject *module, PyObject *arguments);
+
+#endif

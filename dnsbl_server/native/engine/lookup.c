@@ -1,0 +1,229 @@
+/* What a zone holds for a name: index/zone.py and nameserver/lookup.py.
+ * A function that calls Python returns false, or -1, with an exception set if that fails. */
+#include "engine.h"
+
+enum { QUOTES_ADDRESS = -1 };
+static const uint32_t NEVER_LISTED = 0x7F000001;
+
+/* index/protocol.py. The text is borrowed from the list, which holds still during a query. */
+typedef struct { uint32_t code; Bytes text; int64_t ttl, expires; long length; } Hit;
+
+static bool read_hit(PyObject *tuple, Hit *hit)
+{
+    char *text;
+    Py_ssize_t size;
+    if (!PyTuple_GetItem(tuple, 4) || PyBytes_AsStringAndSize(PyTuple_GetItem(tuple, 1), &text, &size) < 0)
+        return false;
+    PyObject *ttl = PyTuple_GetItem(tuple, 2);
+    *hit = (Hit){
+        (uint32_t)PyLong_AsUnsignedLongMask(PyTuple_GetItem(tuple, 0)),
+        {(const uint8_t *)text, (size_t)size},
+        ttl == Py_None ? -1 : PyLong_AsLongLong(ttl),
+        PyLong_AsLongLong(PyTuple_GetItem(tuple, 3)),
+        PyLong_AsLong(PyTuple_GetItem(tuple, 4)),
+    };
+    return !PyErr_Occurred();
+}
+
+/* The trie's longest match for a key, whose reference is consumed. */
+static PyObject *trie_get(const Live *live, const Block *block, PyObject *key)
+{
+    PyObject *found = key ? PyObject_CallFunctionObjArgs(block->size == 4 ? live->get4 : live->get6, key, NULL) : NULL;
+    Py_XDECREF(key);
+    return found;
+}
+
+static int live_lookup(const Live *live, const Block *address, int64_t now, Hit *hit)
+{
+    if (!occupancy_may_cover(live->occupancy, address))
+        return 0;
+    PyObject *found = trie_get(live, address, PyBytes_FromStringAndSize((const char *)address->bytes, address->size));
+    int result = !found ? -1 : found == Py_None ? 0 : read_hit(found, hit) ? 1 : -1;
+    Py_XDECREF(found);
+    if (result <= 0 || hit->expires > now)
+        return result;
+    /* It has just expired, and what it hid may not have. */
+    found = PyObject_CallFunction(live->lookup_packed, "y#L", address->bytes, (Py_ssize_t)address->size, (long long)now);
+    result = !found ? -1 : (int)PyTuple_Size(found);
+    if (result > 0 && !read_hit(PyTuple_GetItem(found, 0), hit))
+        result = -1;
+    Py_XDECREF(found);
+    return result;
+}
+
+static int live_touches(const Live *live, const Block *block)
+{
+    int step = block->size == 4 ? 8 : 4, depth = block->size == 4 ? 24 : 64;
+    Block counted = {.size = block->size, .length = block->length < depth ? block->length / step * step : depth};
+    memcpy(counted.bytes, block->bytes, (size_t)(counted.length + 7) / 8);
+    if (!counted.length)
+        return !occupancy_is_empty(live->occupancy);
+    if (occupancy_holds(live->occupancy, &counted))
+        return 1;
+    if (!occupancy_may_cover(live->occupancy, &counted))
+        return 0;
+    PyObject *found = trie_get(live, block, Py_BuildValue("(y#i)", counted.bytes, (Py_ssize_t)counted.size, counted.length));
+    int result = found ? found != Py_None : -1;
+    Py_XDECREF(found);
+    return result;
+}
+
+static void add(Found *found, Answer answer)
+{
+    if (found->count < MAX_ANSWERS)
+        found->answers[found->count++] = answer;
+}
+
+static void add_run(Found *found, Bytes run, uint32_t ttl, int first_label)
+{
+    Answer answer = {.ttl = ttl, .first_label = first_label, .linked = first_label == QUOTES_ADDRESS};
+    while (next_answer(&run, &answer.code, &answer.text))
+        add(found, answer);
+}
+
+/* One answer, from the most specific listing, if enough of the source's lists agree. */
+static bool add_live(Found *found, const Source *source, int64_t now)
+{
+    Hit hit, narrowest = {.length = -1};
+    int64_t expires = INT64_MAX;
+    size_t votes = 0;
+    for (size_t i = 0; i < source->live_count; i++) {
+        int listed = live_lookup(&source->lives[i], found->address, now, &hit);
+        if (listed < 0)
+            return false;
+        if (!listed)
+            continue;
+        votes++;
+        if (hit.length > narrowest.length)
+            narrowest = hit;
+        if (hit.expires < expires)
+            expires = hit.expires;
+    }
+    if (votes && votes >= source->quorum) {
+        int64_t ttl = narrowest.ttl < 0 ? source->ttl : narrowest.ttl, left = expires - now - 1;
+        add(found, (Answer){narrowest.code, (uint32_t)(ttl < left ? ttl : left), narrowest.text, QUOTES_ADDRESS, true});
+    }
+    return true;
+}
+
+static bool find_address(const Zone *zone, Found *found, int64_t now)
+{
+    const Block *address = found->address;
+    for (size_t i = 0; i < zone->addresses.count; i++) {
+        const Source *source = &zone->addresses.items[i];
+        if (source->table)
+            add_run(found, table_lookup(source->table, address), source->ttl, QUOTES_ADDRESS);
+        else if (!add_live(found, source, now))
+            return false;
+    }
+    Hit hit;
+    int allowed = found->count && zone->allowlist ? live_lookup(zone->allowlist, address, now, &hit) : 0;
+    if (allowed)
+        found->count = 0;
+    if (zone->test_entries && address->size == 4 && address->bytes[0] == 127) {
+        bool present = false;
+        for (size_t i = 0; i < found->count; i++)
+            present |= found->answers[i].code == get32(address->bytes);
+        if (!present)
+            add_run(found, table_lookup(zone->test_entries, address), zone->ttl, QUOTES_ADDRESS);
+    }
+    return allowed >= 0;
+}
+
+static void find_name(const Table *table, uint32_t ttl, Found *found)
+{
+    int first_label;
+    Bytes run = table_lookup_name(table, &found->name, &first_label);
+    add_run(found, run, ttl, first_label);
+}
+
+static PyObject *node_at(const Zone *zone, const uint8_t *wire, size_t size)
+{
+    PyObject *key = PyBytes_FromStringAndSize((const char *)wire, (Py_ssize_t)size);
+    PyObject *node = key ? PyDict_GetItemWithError(zone->nodes, key) : NULL;
+    Py_XDECREF(key);
+    return node;
+}
+
+static bool find_node(const Zone *zone, Found *found)
+{
+    const Name *name = &found->name;
+    if ((size_t)name->size > zone->longest_node)
+        return true;
+    found->node = node_at(zone, name->wire, (size_t)name->size);
+    for (int label = 1; zone->wildcards && !found->node && label <= name->labels; label++) {
+        size_t start = name->starts[label], size = (size_t)name->size - start;
+        if (node_at(zone, name->wire + start, size)) {
+            uint8_t wildcard[MAX_NAME] = {1, '*'};
+            memcpy(wildcard + 2, name->wire + start, size);
+            found->node = node_at(zone, wildcard, size + 2);
+            break;
+        }
+    }
+    return !PyErr_Occurred() && (!found->node || PyTuple_Size(found->node) >= 0);
+}
+
+bool find(const Zone *zone, Found *found, const Answer *imposed, int64_t now)
+{
+    const Name *name = &found->name;
+    found->block_count = blocks_of(name, found->blocks);
+    found->address = found->block_count && is_host(found->blocks) ? found->blocks : NULL;
+    found->node = NULL;
+    found->count = 0;
+    if ((found->address && found->address->size == 4 && get32(found->address->bytes) == NEVER_LISTED)
+        || (zone->names.count && name->size == 8 && !memcmp(name->wire, "\7invalid", 8)))
+        return true;
+    if (!find_node(zone, found))
+        return false;
+    if (!name->labels)
+        return true;
+    if (imposed) {
+        if (imposed->code != ACL_EMPTY && (found->address || zone->names.count))
+            add(found, (Answer){imposed->code, zone->ttl, imposed->text, found->address ? QUOTES_ADDRESS : 0, false});
+        return true;
+    }
+    if (found->address && !find_address(zone, found, now))
+        return false;
+    for (size_t i = 0; i < zone->names.count; i++)
+        find_name(zone->names.items[i].table, zone->names.items[i].ttl, found);
+    if (zone->names.count && !found->count && zone->test_entries)
+        find_name(zone->test_entries, zone->ttl, found);
+    return true;
+}
+
+static int zone_touches(const Zone *zone, const Block *block)
+{
+    for (size_t i = 0; i < zone->addresses.count; i++) {
+        const Source *source = &zone->addresses.items[i];
+        int touched = source->table && table_touches(source->table, block);
+        for (size_t j = 0; !touched && j < source->live_count; j++)
+            touched = live_touches(&source->lives[j], block);
+        if (touched)
+            return touched;
+    }
+    return zone->test_entries && table_touches(zone->test_entries, block);
+}
+
+int has_below(const Zone *zone, const Found *found)
+{
+    int below = 0;
+    for (int i = 0; !below && i < found->block_count; i++)
+        if (!is_host(&found->blocks[i]))
+            below = zone_touches(zone, &found->blocks[i]);
+    for (size_t i = 0; !below && i < zone->names.count; i++)
+        below = table_has_names_below(zone->names.items[i].table, &found->name);
+    return below;
+}
+
+/* Lowers `action`, whose code starts as 0, by these ACLs: index/acl.py. True if there is one. */
+bool acl_decide(Tables acls, const Block *client, Answer *action)
+{
+    for (size_t i = 0; i < acls.count; i++) {
+        Answer given = {0};
+        Bytes run = table_lookup(&acls.items[i], client);
+        if (next_answer(&run, &given.code, &given.text) && given.code && given.code != ACL_PASS
+            && (!action->code || (given.code < ACL_PASS && given.code < action->code)))
+            *action = given;
+    }
+    return action->code;
+}

@@ -1,0 +1,134 @@
+/* Takes an ordinary query from packet to reply, and leaves any other to nameserver/responder.py. */
+#include "engine.h"
+
+#include <time.h>
+
+enum { QUESTION_TAIL = 4, OPT_HEAD = 11, CLASS_IN = 1 };
+
+int64_t current_second(void)
+{
+    struct timespec now; /* not time(), which can be a tick behind and so outlast an expiry */
+    clock_gettime(CLOCK_REALTIME, &now);
+    return now.tv_sec;
+}
+
+/* Options such as cookies and client subnet need only be well formed: none changes the answer. */
+static bool read_opt(const uint8_t *at, size_t left, bool tcp, Query *query)
+{
+    if (left < OPT_HEAD || at[0] || get16(at + 1) != T_OPT || at[6] || get16(at + 9) != left - OPT_HEAD)
+        return false;
+    size_t offered = get16(at + 3);
+    query->edns = true;
+    query->dnssec_ok = at[7] & 0x80;
+    if (!tcp && offered > PLAIN_UDP_BYTES)
+        query->limit = offered < MAX_UDP_BYTES ? offered : MAX_UDP_BYTES;
+    size_t offset = OPT_HEAD;
+    while (offset + 4 <= left)
+        offset += 4u + get16(at + offset + 2);
+    return offset == left;
+}
+
+static bool read_ordinary(Bytes packet, bool tcp, Query *query)
+{
+    const uint8_t *header = packet.data, *name = header + HEADER_BYTES;
+    size_t left = packet.size - HEADER_BYTES, size = 0;
+    int labels = 0;
+    if (header[2] & 0x78 || get16(header + 4) != 1 || get32(header + 6) || get16(header + 10) > 1)
+        return false;
+    for (; size < left && name[size]; size += 1u + name[size]) {
+        if (name[size] > 63 || size + 1 + name[size] > MAX_NAME)
+            return false;
+        query->starts[labels++] = (uint8_t)size;
+    }
+    if (size + 1 + QUESTION_TAIL > left)
+        return false;
+    query->starts[labels] = (uint8_t)size;
+    for (size_t i = 0; i < size; i++) /* no label's length is as large as a letter */
+        query->wire[i] = (uint8_t)(name[i] - 'A') < 26 ? name[i] | 0x20 : name[i];
+    query->packet = header;
+    query->name = (Name){query->wire, query->starts, (int)size, labels};
+    query->type = get16(name + size + 1);
+    query->edns = query->dnssec_ok = false;
+    query->limit = tcp ? MAX_TCP_BYTES : PLAIN_UDP_BYTES;
+    if (get16(name + size + 3) != CLASS_IN || query->type == T_OPT || (query->type >= T_TKEY && query->type < T_ANY))
+        return false;
+    size += 1 + QUESTION_TAIL;
+    return header[11] ? read_opt(name + size, left - size, tcp, query) : size == left;
+}
+
+/* By how many queries the client's /24 or /56 is over the limit in this second. */
+static uint32_t rate_excess(Engine *engine, const Block *client, int64_t now)
+{
+    const Catalog *catalog = &engine->catalog;
+    Answer not_exempt = {0};
+    if (!catalog->rate_limit || !acl_decide(catalog->exempt, client, &not_exempt))
+        return 0;
+    uint64_t hash = (uint64_t)get32(client->bytes) << 32 | get32(client->bytes + 4);
+    hash = client->size == 4 ? hash >> 40 : hash | 0xFF;
+    hash = (hash ^ hash >> 31) * 0x9E3779B97F4A7C15u;
+    hash = (hash ^ hash >> 29) * 0xBF58476D1CE4E5B9u;
+    RateBucket *bucket = &engine->rates[(hash >> 48) % RATE_BUCKETS];
+    if (bucket->tag != (uint32_t)(hash >> 16) || bucket->second != (uint32_t)now)
+        *bucket = (RateBucket){(uint32_t)(hash >> 16), (uint32_t)now, 0};
+    return ++bucket->count > catalog->rate_limit ? bucket->count - catalog->rate_limit : 0;
+}
+
+static ptrdiff_t answer(const Catalog *catalog, const Zone *zone, const Query *query, const Block *client,
+                        int64_t now, bool slip, uint8_t *out)
+{
+    Answer action = {0};
+    acl_decide(catalog->acls, client, &action);
+    if (zone)
+        acl_decide(zone->acls, client, &action);
+    if (action.code == ACL_IGNORE)
+        return NO_REPLY;
+    if (!zone || action.code == ACL_REFUSE)
+        return reply_empty(query, REFUSED, false, out);
+    if (slip)
+        return reply_empty(query, NOERROR, true, out);
+    Found found;
+    found.name = query->name;
+    found.name.size -= (int)zone->origin.size;
+    while (found.name.labels && found.name.starts[found.name.labels] > found.name.size)
+        found.name.labels--;
+    bool asks_for_block = found.name.labels >= 2 && found.name.labels <= 4 && get16(query->wire) == (1 << 8 | '*');
+    if (asks_for_block && !zone->wildcards)
+        return FOR_PYTHON;
+    if (!find(zone, &found, action.code ? &action : NULL, now))
+        return FAILED;
+    return reply_found(query, zone, &found, action.code, out);
+}
+
+static bool log_reply(PyObject *log, const Block *client, const uint8_t *reply, ptrdiff_t size)
+{
+    PyObject *entry = Py_BuildValue("(y#y#)", client->bytes, (Py_ssize_t)client->size, reply, (Py_ssize_t)size);
+    bool logged = entry && PyList_Append(log, entry) == 0;
+    Py_XDECREF(entry);
+    return logged;
+}
+
+ptrdiff_t respond(Engine *engine, Bytes packet, const Block *client, int64_t now, bool tcp, uint8_t *out)
+{
+    const Catalog *catalog = &engine->catalog;
+    if (packet.size < HEADER_BYTES || packet.data[2] & 0x80) {
+        counter_row(engine, 0)[C_IGNORED]++;
+        return NO_REPLY;
+    }
+    Query query;
+    bool ordinary = read_ordinary(packet, tcp, &query);
+    const Zone *zone = ordinary ? catalog_find(catalog, &query.name) : NULL;
+    uint64_t *counts = counter_row(engine, zone ? zone->row : 0);
+    uint32_t excess = tcp ? 0 : rate_excess(engine, client, now);
+    if (excess) {
+        /* Every other query gets an empty truncated reply, which sends a real client to TCP. */
+        counts[C_RATE_LIMITED]++;
+        return ordinary && excess % 2 ? answer(catalog, zone, &query, client, now, true, out) : NO_REPLY;
+    }
+    ptrdiff_t size = ordinary ? answer(catalog, zone, &query, client, now, false, out) : FOR_PYTHON;
+    if (size < 0)
+        return size;
+    counts[size ? out[3] & 0x0F : C_IGNORED]++;
+    counts[C_BYTES_IN] += packet.size;
+    counts[C_BYTES_OUT] += (size_t)size;
+    return size && catalog->log && !log_reply(catalog->log, client, out, size) ? FAILED : size;
+}

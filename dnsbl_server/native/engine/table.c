@@ -1,0 +1,203 @@
+/* Looks things up in the arrays that index/packed.py describes. No content can lead out of them. */
+#include "engine.h"
+
+enum { BUCKETS = 1 << 16, ANSWER_HEAD = 6 };
+static const Bytes NOTHING = {NULL, 0};
+
+static inline uint32_t item32(Bytes array, size_t position)
+{
+    uint32_t item;
+    memcpy(&item, array.data + 4 * position, 4);
+    return item;
+}
+
+static inline uint16_t item16(Bytes array, size_t position)
+{
+    uint16_t item;
+    memcpy(&item, array.data + 2 * position, 2);
+    return item;
+}
+
+/* The bytes between two neighbouring offsets. */
+static Bytes slice(Bytes offsets, Bytes data, size_t position)
+{
+    if (position + 1 >= offsets.size / 4)
+        return NOTHING;
+    size_t start = item32(offsets, position), end = item32(offsets, position + 1);
+    return start < end && end <= data.size ? (Bytes){data.data + start, end - start} : NOTHING;
+}
+
+static bool sorted_init(Sorted *sorted, Bytes index, Bytes keys, size_t key_size, Bytes values)
+{
+    size_t count = keys.size / key_size, width = count ? values.size / count : 0;
+    *sorted = (Sorted){index, keys, values, count, width};
+    return width != 3 && width <= 4 && (key_size != 2 || !count || index.size == 4 * (BUCKETS + 1));
+}
+
+bool table_init(Table *table, const Bytes a[TABLE_ARRAYS])
+{
+    *table = (Table){.name_offsets = a[8], .names = a[9], .name_values = a[10],
+                     .subdomain_values = a[11], .answer_offsets = a[12], .answers = a[13]};
+    return sorted_init(&table->hosts, a[0], a[1], 2, a[2])
+        && sorted_init(&table->steps, a[3], a[4], 2, a[5])
+        && sorted_init(&table->steps6, NOTHING, a[6], 16, a[7]) && a[10].size == a[11].size;
+}
+
+static uint32_t value_at(const Sorted *sorted, size_t position)
+{
+    switch (sorted->width) {
+    case 1: return sorted->values.data[position];
+    case 2: return item16(sorted->values, position);
+    case 4: return item32(sorted->values, position);
+    default: return 1;
+    }
+}
+
+/* How many items are at or below the address, and whether the last of them is the address. */
+static size_t count_through4(const Sorted *sorted, uint32_t address, bool *exact)
+{
+    *exact = false;
+    if (!sorted->count)
+        return 0;
+    size_t start = item32(sorted->index, address >> 16), high = item32(sorted->index, (address >> 16) + 1);
+    if (start > high || high > sorted->count)
+        return 0;
+    size_t low = start;
+    while (low < high) {
+        size_t middle = (low + high) / 2;
+        if (item16(sorted->keys, middle) <= (uint16_t)address)
+            low = middle + 1;
+        else
+            high = middle;
+    }
+    *exact = low > start && item16(sorted->keys, low - 1) == (uint16_t)address;
+    return low;
+}
+
+static size_t steps_through(const Table *table, const Block *address)
+{
+    bool exact;
+    if (address->size == 4)
+        return count_through4(&table->steps, get32(address->bytes), &exact);
+    size_t low = 0, high = table->steps6.count;
+    while (low < high) {
+        size_t middle = (low + high) / 2;
+        if (memcmp(table->steps6.keys.data + 16 * middle, address->bytes, 16) <= 0)
+            low = middle + 1;
+        else
+            high = middle;
+    }
+    return low;
+}
+
+static uint32_t step_value(const Table *table, const Block *address, size_t steps)
+{
+    return steps ? value_at(address->size == 4 ? &table->steps : &table->steps6, steps - 1) : 0;
+}
+
+static Bytes answers_of(const Table *table, uint32_t value)
+{
+    return value ? slice(table->answer_offsets, table->answers, value - 1) : NOTHING;
+}
+
+Bytes table_lookup(const Table *table, const Block *address)
+{
+    if (address->size == 4) {
+        bool exact;
+        size_t hosts = count_through4(&table->hosts, get32(address->bytes), &exact);
+        if (exact)
+            return answers_of(table, value_at(&table->hosts, hosts - 1));
+    }
+    return answers_of(table, step_value(table, address, steps_through(table, address)));
+}
+
+bool table_touches(const Table *table, const Block *block)
+{
+    Block last = *block;
+    for (int i = block->length / 8; i < block->size; i++)
+        last.bytes[i] |= i == block->length / 8 ? 0xFF >> block->length % 8 : 0xFF;
+    size_t steps = steps_through(table, block);
+    if (step_value(table, block, steps) || steps_through(table, &last) > steps)
+        return true;
+    if (block->size != 4)
+        return false;
+    bool exact;
+    size_t hosts = count_through4(&table->hosts, get32(block->bytes), &exact);
+    return exact || count_through4(&table->hosts, get32(last.bytes), &exact) > hosts;
+}
+
+bool next_answer(Bytes *run, uint32_t *code, Bytes *text)
+{
+    if (run->size < ANSWER_HEAD || run->size - ANSWER_HEAD < item16(*run, 2))
+        return false;
+    *code = item32(*run, 0);
+    *text = (Bytes){run->data + ANSWER_HEAD, item16(*run, 2)};
+    *run = (Bytes){text->data + text->size, run->size - ANSWER_HEAD - text->size};
+    return true;
+}
+
+/* Writes the name top-level label first. The key of an ancestor is a prefix of this. */
+static void name_key(const Name *name, uint8_t key[MAX_NAME])
+{
+    for (int label = 0; label < name->labels; label++) {
+        const uint8_t *start = name->wire + name->starts[label];
+        memcpy(key + name->size - name->starts[label] - 1 - *start, start, 1 + (size_t)*start);
+    }
+}
+
+/* How many names sort at or before the key, and whether the last of them is the key. */
+static size_t names_through(const Table *table, const uint8_t *key, size_t size, bool *exact)
+{
+    size_t low = 0, high = table->name_values.size / 4;
+    *exact = false;
+    while (low < high) {
+        size_t middle = (low + high) / 2;
+        Bytes name = slice(table->name_offsets, table->names, middle);
+        int order = name.size ? memcmp(name.data, key, name.size < size ? name.size : size) : 0;
+        if (!order && name.size == size) {
+            *exact = true;
+            return middle + 1;
+        }
+        if (order < 0 || (!order && name.size < size))
+            low = middle + 1;
+        else
+            high = middle;
+    }
+    return low;
+}
+
+/* The value of the nearest wildcard entry at or above `*label`, which is moved there. */
+static uint32_t wildcard_over(const Table *table, const Name *name, const uint8_t *key, int *label)
+{
+    for (; *label < name->labels; ++*label) {
+        bool exact;
+        size_t names = names_through(table, key, (size_t)(name->size - name->starts[*label]), &exact);
+        if (exact && item32(table->subdomain_values, names - 1))
+            return item32(table->subdomain_values, names - 1) - 1;
+    }
+    return 0;
+}
+
+Bytes table_lookup_name(const Table *table, const Name *name, int *first_label)
+{
+    uint8_t key[MAX_NAME];
+    bool exact;
+    name_key(name, key);
+    size_t names = names_through(table, key, (size_t)name->size, &exact);
+    *first_label = 0;
+    if (exact && item32(table->name_values, names - 1))
+        return answers_of(table, item32(table->name_values, names - 1) - 1);
+    *first_label = 1;
+    return answers_of(table, wildcard_over(table, name, key, first_label));
+}
+
+bool table_has_names_below(const Table *table, const Name *name)
+{
+    uint8_t key[MAX_NAME];
+    size_t size = (size_t)name->size;
+    bool exact;
+    int label = 0;
+    name_key(name, key);
+    Bytes next = slice(table->name_offsets, table->names, names_through(table, key, size, &exact));
+    return (next.size > size && !memcmp(next.data, key, size)) || wildcard_over(table, name, key, &label);
+}

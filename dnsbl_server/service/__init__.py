@@ -1,0 +1,1 @@
+"""`dnsbl serve`: a supervisor and the processes that it keeps running."""

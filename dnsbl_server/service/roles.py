@@ -1,0 +1,107 @@
+"""The long-running children: which a configuration needs, and what each one does."""
+
+import asyncio
+import gc
+import socket
+from collections.abc import Coroutine
+from functools import partial
+from typing import NamedTuple
+
+from dnsbl_server.config import Config, transfers
+from dnsbl_server.index.view import View
+from dnsbl_server.nameserver.answerer import Answerer
+from dnsbl_server.nameserver.tcp import TcpServer
+from dnsbl_server.nameserver.udp import UdpServer
+from dnsbl_server.service.context import Context, Main
+from dnsbl_server.service.sockets import Sockets
+
+
+class Role(NamedTuple):
+    main: Main
+    sockets: list[socket.socket]  # the only ones that it keeps open
+    answers_queries: bool = False
+    restarts_on_reload: bool = False
+
+
+def roles_for(
+    config: Config, sockets: Sockets, relay: tuple[socket.socket, socket.socket]
+) -> dict[str, Role]:
+    roles = {
+        f"worker {number + 1}": Role(
+            partial(_worker, number, udp, sockets.tcp, relay[0]),
+            [*udp, *sockets.tcp, relay[0]],
+            answers_queries=True,
+        )
+        for number, udp in enumerate(sockets.udp)
+    }
+    if sockets.metrics:
+        roles["metrics"] = Role(partial(_metrics, sockets.metrics), [sockets.metrics])
+    if transfers.is_needed(config):
+        roles["transfers"] = Role(
+            partial(_transfers, relay[1]), [relay[1]], restarts_on_reload=True
+        )
+    if config.federation or config.directories:
+        # Imported here, so that a missing python-ldap is an error at the start.
+        from dnsbl_server.federation.service import run as federate
+
+        async def federation(context: Context) -> None:
+            context.ready()
+            await federate(context.plan.config)
+
+        roles["federation"] = Role(federation, [], restarts_on_reload=True)
+    return roles
+
+
+async def _with_view(context: Context) -> tuple[View, asyncio.Task[None]]:
+    view = View(context.plan)
+    context.on_plan.append(view.adopt)
+    following = asyncio.create_task(view.follow())
+    settled = asyncio.create_task(view.settled.wait())
+    gc.disable()  # loading makes many objects and no garbage
+    await asyncio.wait([following, settled], return_when=asyncio.FIRST_COMPLETED)
+    gc.freeze()
+    gc.enable()
+    return view, following
+
+
+async def _alongside(following: asyncio.Task[None], work: Coroutine[None, None, None]) -> None:
+    """If either fails the process ends, and is replaced, rather than go on with stale lists."""
+    tasks = [following, asyncio.create_task(work)]
+    try:
+        done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+        done.pop().result()
+    finally:
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
+
+
+async def _worker(
+    number: int,
+    udp: list[socket.socket],
+    tcp: list[socket.socket],
+    relay: socket.socket,
+    context: Context,
+) -> None:
+    view, following = await _with_view(context)
+    answerer = Answerer(view, context.counters.of_worker(number), context.counters.rows, relay)
+    context.on_plan.append(lambda plan: answerer.reopen_log(plan.config.server.query_log))
+    for sock in udp:
+        UdpServer(answerer, sock)
+    context.ready()
+    await _alongside(following, TcpServer(answerer).serve(tcp))
+
+
+async def _transfers(relay: socket.socket, context: Context) -> None:
+    from dnsbl_server.transfers.service import run
+
+    view, following = await _with_view(context)
+    context.ready()
+    await _alongside(following, run(view, relay))
+
+
+async def _metrics(listener: socket.socket, context: Context) -> None:
+    from dnsbl_server.service.metrics import run
+
+    context.ready()
+    await run(context, listener)
