@@ -110,6 +110,13 @@ class Ledger:
             return False
         return not profile.forget or old.latest - time < profile.forget
 
+    def is_permanent(self, prefix: Network, time: int) -> bool:
+        """Whether the prefix is under a ban that is, or that stands for, a permanent one."""
+        listing = self.listings.get(prefix)
+        if listing is None or not listing.is_active(time):
+            return False
+        return listing.expires is None or self.standings.get(prefix, FRESH).topped is not None
+
     def offend(self, address: Network, infraction: Infraction, place: Place) -> None:
         """Counts an offence against an address, and what follows from it against its prefix."""
         topped = self.record(infraction, place)

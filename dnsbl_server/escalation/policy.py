@@ -65,6 +65,12 @@ class Policy:
             return Place(numbers.ipv4_unrouted if version == 4 else numbers.ipv6_unrouted, None)
         return Place(max(route[0].length, self.widest(version)), route[1])
 
+    def prefixes_in(self, route: Network) -> list[Network]:
+        """The prefixes that an announced route is judged as."""
+        length = max(route.length, self.widest(route.version))
+        step = route._replace(length=length).size
+        return [Network(route.version, n, length) for n in range(route.first, route.last + 1, step)]
+
     def rung(self, kind: Kind, infractions: int) -> int | None:
         """The ban for that infraction, in seconds: 0 is none, and None the top of the ladder."""
         numbers = self.numbers

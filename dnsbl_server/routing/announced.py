@@ -54,7 +54,7 @@ def listable_networks(table: RouteTable, asn: int) -> list[Network]:
 
 async def learn_routes(router: Router, store: Store, asn: int, *, again: bool = False) -> None:
     """Asks online what the AS announces, unless the table or a recent answer says."""
-    if not router.settings.online or router.table.announced_by(asn):
+    if not router.settings.online or asn in router.table.route_counts:
         return
     async with store.read() as reader:
         system = (await routes.systems(reader, [asn])).get(asn)

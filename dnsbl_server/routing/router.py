@@ -50,7 +50,7 @@ class Router:
 
     async def around(self, reader: Reader, asn: int) -> RouteTable | None:
         """A table with the AS's routes and those inside them, if any are known."""
-        if self.table.announced_by(asn):
+        if asn in self.table.route_counts:
             return self.table
         known = [Route(*route) for route in await routes.announcements(reader, asn)]
         for network in [route.network for route in known if route.asn == asn]:

@@ -2,7 +2,9 @@
 
 from array import array
 from bisect import bisect_left, bisect_right
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
+from functools import cached_property
 from typing import NamedTuple
 
 from dnsbl_server.targets import Network, key_range, network_from_key, networks_between
@@ -30,6 +32,11 @@ class RouteTable:
 
     def __len__(self) -> int:
         return len(self._keys)
+
+    @cached_property
+    def route_counts(self) -> Counter[int]:
+        """How many routes each AS announces."""
+        return Counter(self._origins)
 
     def find(self, network: Network) -> Route | None:
         """The most specific route that covers the network."""

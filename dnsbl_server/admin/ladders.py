@@ -1,0 +1,96 @@
+"""Takes a ledger from the store and puts it back, and counts prefixes against their ASes."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+
+from dnsbl_server.escalation.ledger import ASN, Infraction, Ledger, prefix_of
+from dnsbl_server.escalation.policy import Place, Policy
+from dnsbl_server.model import LOCAL, Change
+from dnsbl_server.routing.announced import listable_networks
+from dnsbl_server.routing.router import Router
+from dnsbl_server.routing.table import RouteTable
+from dnsbl_server.store import Transaction, infractions, listings, routes, standings
+from dnsbl_server.store.allowlist import Allowlist
+from dnsbl_server.store.standings import Owed
+from dnsbl_server.targets import Asn, Network, Target
+
+
+async def open_ledger(
+    transaction: Transaction,
+    policy: Policy,
+    allowed: Allowlist,
+    places: Mapping[Network, Place],
+    earliest: int,
+) -> Ledger:
+    """A ledger for infractions of these addresses, from the earliest time on."""
+    prefixes = {p for address, place in places.items() if (p := prefix_of(address, place.length))}
+    targets: list[Target] = [*places, *prefixes]
+    ledger = Ledger(
+        policy,
+        transaction.now,
+        await standings.get(transaction, targets),
+        await listings.get(transaction, LOCAL, targets),
+        lambda address: allowed.entry_for(address) is not None,
+    )
+    if policy.numbers.prefixes and policy.numbers.crowd_ban:
+        for prefix, address, *ban in await standings.banned_inside(transaction, prefixes, earliest):
+            ledger.crowds[prefix][address] = ban[0], ban[1]
+    return ledger
+
+
+async def close_ledger(transaction: Transaction, ledger: Ledger) -> None:
+    await infractions.add(transaction, ledger.infractions)
+    await standings.put(transaction, {key: ledger.standings[key] for key in ledger.changed})
+    await listings.apply(transaction, ledger.changes)
+    await standings.owe(transaction, ledger.topped_prefixes)
+
+
+async def note_systems(transaction: Transaction, router: Router, numbers: Iterable[int]) -> None:
+    """Puts these ASes on record, with what the table says about them."""
+    table = router.table
+    await routes.note_systems(
+        transaction,
+        [routes.System(n, table.providers.get(n), table.route_counts.get(n)) for n in numbers if n],
+    )
+
+
+async def charge_systems(
+    transaction: Transaction, policy: Policy, router: Router, allowed: Allowlist
+) -> list[Change]:
+    """Counts prefixes that have reached the top. Those whose AS's routes are unknown wait."""
+    by_system: dict[int, list[Owed]] = defaultdict(list)
+    for owed in await standings.owed(transaction):
+        if owed.asn:
+            by_system[owed.asn].append(owed)
+    changes = []
+    for number, debts in by_system.items():
+        if table := await router.around(transaction, number):
+            if not allowed.entry_for(Asn(number)):
+                changes += await _charge_system(transaction, policy, table, Asn(number), debts)
+            await standings.settle(transaction, (debt.prefix for debt in debts))
+    return changes
+
+
+async def _charge_system(
+    transaction: Transaction, policy: Policy, table: RouteTable, asn: Asn, debts: list[Owed]
+) -> list[Change]:
+    waiting = {debt.prefix for debt in debts}
+    prefixes = waiting.union(*map(policy.prefixes_in, table.announced_by(asn.number)))
+    ledger = Ledger(
+        policy,
+        transaction.now,
+        await standings.get(transaction, [asn, *prefixes]),
+        await listings.get(transaction, LOCAL, [asn, *prefixes]),
+    )
+    for prefix, time, source, _ in debts:
+        waiting.remove(prefix)
+        family = [other for other in prefixes if other.version == prefix.version]
+        permanent = sum(ledger.is_permanent(other, time) for other in set(family) - waiting)
+        if policy.is_majority(permanent, len(family)):
+            detail = f"{permanent} of {len(family)} IPv{prefix.version} prefixes"
+            ledger.record(Infraction(asn, time, ASN, source, detail, cause=prefix))
+    if ledger.changes:
+        networks = listable_networks(table, asn.number)
+        await listings.set_as_networks(transaction, LOCAL, asn, networks)
+    await close_ledger(transaction, ledger)
+    return ledger.changes

@@ -1,0 +1,54 @@
+"""The ingester's hold on a database that may be locked, full, damaged or replaced."""
+
+import asyncio
+import logging
+from collections.abc import Awaitable, Callable
+from contextlib import AsyncExitStack
+from pathlib import Path
+from typing import TypeVar
+
+from dnsbl_server.store import Store, StoreError, open_store
+
+RETRY_SECONDS = 0.5
+# Short, so that a signal is not kept waiting: the work is tried again anyway.
+LOCK_WAIT_MILLISECONDS = 2000
+
+T = TypeVar("T")
+log = logging.getLogger(__name__)
+
+
+class Database:
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._stack = AsyncExitStack()
+        self._store: Store | None = None
+        self._problem = ""
+
+    async def connect(self) -> Store:
+        if self._store is None:
+            store = await self._stack.enter_async_context(open_store(self._path))
+            async with store.read() as reader:
+                await reader.rows(f"PRAGMA busy_timeout = {LOCK_WAIT_MILLISECONDS}")
+            self._store = store
+        return self._store
+
+    async def run(self, work: Callable[[Store], Awaitable[T]]) -> T:
+        """Tries the work until it succeeds. Only one task may use this at a time."""
+        while True:
+            try:
+                result = await work(await self.connect())
+            except StoreError as error:
+                if str(error) != self._problem:
+                    self._problem = str(error)
+                    log.error("%s; trying again", error)
+                await self.aclose()
+                await asyncio.sleep(RETRY_SECONDS)
+            else:
+                if self._problem:
+                    self._problem = ""
+                    log.info("the database can be used again")
+                return result
+
+    async def aclose(self) -> None:
+        self._store = None
+        await self._stack.aclose()

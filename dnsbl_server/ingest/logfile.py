@@ -1,0 +1,129 @@
+"""One open log file, and how far it has been read."""
+
+import gzip
+import os
+import stat
+import tempfile
+import time
+import zlib
+from pathlib import Path
+from typing import BinaryIO, NamedTuple
+
+from dnsbl_server.errors import DnsblError
+from dnsbl_server.ingest.source import BATCH_BYTES
+from dnsbl_server.ingest.streams import GZIP_MAGIC, unzipped_blocks
+
+MARK_BYTES = 1024
+
+
+class Bookmark(NamedTuple):
+    """A place in a log, which can be found again after the log is renamed, copied or gzipped."""
+
+    inode: int
+    offset: int = 0
+    tail: int = 0  # checksum of the bytes before the offset
+    head: int = 0  # and of the first bytes
+    skipping: bool = False  # the offset is inside a line too long to read
+
+    @property
+    def start(self) -> tuple[int, int]:
+        """The length and checksum of the log's first bytes."""
+        return min(self.offset, MARK_BYTES), self.head
+
+
+class LogFile:
+    def __init__(self, path: Path) -> None:
+        """A gzipped file is unpacked into a temporary one. Raises OSError."""
+        self._file: BinaryIO = open(os.open(path, os.O_RDONLY | os.O_NONBLOCK), "rb")  # noqa: SIM115
+        status = self.status()
+        self.bookmark = Bookmark(status.st_ino)
+        self.grew_at = time.monotonic()
+        try:
+            if not stat.S_ISREG(status.st_mode):
+                raise OSError("not a regular file")
+            if self._bytes(0, 2) == GZIP_MAGIC:
+                self._unpack(path)
+        except OSError:
+            self.close()
+            raise
+
+    def status(self) -> os.stat_result:
+        return os.fstat(self._file.fileno())
+
+    def holds(self, bookmark: Bookmark) -> bool:
+        """Whether the text up to the bookmark is in this file."""
+        length = min(bookmark.offset, MARK_BYTES)
+        tail = self._bytes(bookmark.offset - length, length)
+        return len(tail) == length and zlib.crc32(tail) == bookmark.tail
+
+    def go_to(self, bookmark: Bookmark) -> None:
+        self.bookmark = bookmark._replace(inode=self.bookmark.inode)
+
+    def skip_to_end(self) -> bytes:
+        """Goes past the last whole line, and returns the last lines."""
+        start = max(0, self.status().st_size - BATCH_BYTES // 2)
+        data = self._bytes(start, BATCH_BYTES // 2)
+        end = data.rfind(b"\n") + 1
+        self._advance(start + end, skipping=bool(start and not end))
+        return data[data.find(b"\n") + 1 if start else 0 : end]
+
+    def read(self) -> bytes | None:
+        """The next whole lines; None if the file no longer has what was read from it."""
+        offset, skipping = self.bookmark.offset, self.bookmark.skipping
+        before = min(offset, MARK_BYTES)
+        # One read, so that a truncation cannot come between the check and the lines.
+        data = self._bytes(offset - before, before + BATCH_BYTES)
+        if len(data) < before or zlib.crc32(data[:before]) != self.bookmark.tail:
+            return None
+        end = data.rfind(b"\n", before) + 1
+        if end:
+            lines = data[data.index(b"\n", before) + 1 if skipping else before : end]
+            skipping = False
+        elif len(data) - before == BATCH_BYTES:
+            # A writer that goes on at its old offset after a truncation leaves a run of NULs.
+            text = data[before:].lstrip(b"\0")
+            is_hole = len(text) < BATCH_BYTES
+            lines, end = b"", len(data) - len(text) if is_hole else len(data)
+            skipping = not is_hole
+        else:
+            return b""
+        self._advance(offset - before + end, skipping, data[max(0, end - MARK_BYTES) : end])
+        return lines
+
+    def close(self) -> None:
+        self._file.close()
+
+    def _advance(self, offset: int, skipping: bool, tail: bytes | None = None) -> None:
+        old, length = self.bookmark, min(offset, MARK_BYTES)
+        if tail is None:
+            tail = self._bytes(offset - length, length)
+        head = old.head
+        if old.offset < MARK_BYTES:
+            head = zlib.crc32(tail if offset == length else self._bytes(0, length))
+        self.bookmark = Bookmark(old.inode, offset, zlib.crc32(tail), head, skipping)
+        self.grew_at = time.monotonic()
+
+    def _bytes(self, offset: int, length: int) -> bytes:
+        return os.pread(self._file.fileno(), length, offset)
+
+    def _unpack(self, path: Path) -> None:
+        with self._file as packed:
+            self._file = tempfile.TemporaryFile()  # noqa: SIM115
+            try:
+                self._file.writelines(unzipped_blocks(path, packed.read))
+            except DnsblError as error:
+                raise OSError(str(error)) from None
+            self._file.flush()
+
+
+def first_bytes(path: Path) -> bytes:
+    """The start of a log, gzipped or not; nothing if it cannot be read."""
+    try:
+        with path.open("rb") as file:
+            head = file.read(MARK_BYTES)
+        if not head.startswith(GZIP_MAGIC):
+            return head
+        with gzip.open(path) as packed:
+            return packed.read(MARK_BYTES)
+    except (OSError, EOFError, zlib.error):
+        return b""

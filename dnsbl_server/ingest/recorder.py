@@ -1,0 +1,132 @@
+"""Turns a batch of offences into infractions and bans, inside the caller's transaction."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from dnsbl_server.admin import ladders, rerouting
+from dnsbl_server.escalation.ledger import Infraction, Ledger
+from dnsbl_server.escalation.policy import Place, Policy
+from dnsbl_server.maillog.parser import Offence
+from dnsbl_server.maillog.stamps import FUTURE_SLACK
+from dnsbl_server.model import Change
+from dnsbl_server.routing.router import Router
+from dnsbl_server.store import Transaction, allowlist, routes, sightings
+from dnsbl_server.store.allowlist import Allowlist
+from dnsbl_server.targets import Asn, Network
+
+MAX_KEPT_CHARACTERS = 1000
+
+Sighting = tuple[str, Offence]  # with the name of its source
+
+
+class Counted(NamedTuple):
+    source: str
+    offence: Offence
+    target: Network
+    infractions: int
+    bans: list[Change]
+
+
+class Recorder:
+    def __init__(self, policy: Policy, router: Router) -> None:
+        self.policy = policy
+        self.router = router
+        self._exempt = Allowlist((network, network) for network in policy.exempt)
+
+    async def record(
+        self, transaction: Transaction, reading: int, seen: Sequence[Sighting]
+    ) -> list[Counted]:
+        """Returns the offences that counted."""
+        if not seen:
+            return []
+        now, policy = transaction.now, self.policy
+        allowed = await allowlist.load(transaction, now)
+        subjects = {
+            client: policy.subject(client)
+            for client in {offence.client for _, offence in seen}
+            if not self._exempt.entry_for(client) and not allowed.entry_for(client)
+        }
+        found, wanted = await self.router.find(transaction, set(subjects.values()), now)
+        spared = {asn for _, asn in found.values() if allowed.entry_for(Asn(asn))}
+        if spared:
+            subjects = {
+                c: s for c, s in subjects.items() if s not in found or found[s].asn not in spared
+            }
+        seen = [item for item in seen if item[1].client in subjects]
+        verdicts = await sightings.are_new(transaction, reading, [item[1].digest for item in seen])
+        seen = [item for item, is_new in zip(seen, verdicts, strict=True) if is_new]
+        if not seen:
+            return []
+
+        addresses = {subjects[offence.client] for _, offence in seen}
+        places = {a: policy.place(a.version, found.get(a)) for a in addresses}
+        earliest = min(now, *(offence.time for _, offence in seen))
+        ledger = await self._open_ledger(transaction, allowed, places, earliest)
+        counted = await self._count(transaction, ledger, reading, seen, subjects, places)
+        await ladders.close_ledger(transaction, ledger)
+        await ladders.note_systems(transaction, self.router, {asn for _, asn in found.values()})
+        await routes.want(transaction, addresses.intersection(wanted))
+        if ledger.topped_prefixes:
+            bans = await ladders.charge_systems(transaction, policy, self.router, allowed)
+            counted[-1].bans.extend(bans)
+        return counted
+
+    async def _open_ledger(
+        self,
+        transaction: Transaction,
+        allowed: Allowlist,
+        places: dict[Network, Place],
+        earliest: int,
+    ) -> Ledger:
+        """First makes `places` and the store agree on where each address is."""
+        ledger = await ladders.open_ledger(transaction, self.policy, allowed, places, earliest)
+        differing = {
+            address: standing.place
+            for address, place in places.items()
+            if (standing := ledger.standings.get(address)) and standing[-2:] != place
+        }
+        if not differing:
+            return ledger
+        moved = {a: places[a] for a in differing if places[a].asn is not None}
+        places.update({a: place for a, place in differing.items() if a not in moved})
+        if moved:
+            await rerouting.move(transaction, self.policy, self.router, allowed, moved)
+        return await ladders.open_ledger(transaction, self.policy, allowed, places, earliest)
+
+    async def _count(
+        self,
+        transaction: Transaction,
+        ledger: Ledger,
+        reading: int,
+        seen: Sequence[Sighting],
+        subjects: dict[Network, Network],
+        places: dict[Network, Place],
+    ) -> list[Counted]:
+        messages = {offence.message for _, offence in seen}
+        told = await sightings.times_counted(
+            transaction, {m ^ bit for m in messages if m is not None for bit in (0, 1)}
+        )
+        counted, now = [], transaction.now
+        for source, offence in seen:
+            client, logged, rule, line, digest, message = offence
+            address, time = subjects[client], min(logged, now)
+            counts = ledger.is_due(address, time)
+            if counts and message is not None:
+                # rspamd and the mail server both tell of a message; a trap may get it many times.
+                earlier = told[message ^ 1, address.key]
+                own = told[message, address.key]
+                times = earlier + own if rule == "trap" else earlier
+                if counts := all(abs(time - other) > FUTURE_SLACK for other in times):
+                    own.append(time)
+            infraction = Infraction(
+                address, time, rule, source, line[:MAX_KEPT_CHARACTERS], int(counts), None,
+                digest, reading, message,
+            )  # fmt: skip
+            if not counts:
+                ledger.infractions.append(infraction)
+                continue
+            before = len(ledger.changes)
+            ledger.offend(address, infraction, places[address])
+            number = ledger.standings[address].infractions
+            counted.append(Counted(source, offence, address, number, ledger.changes[before:]))
+        return counted

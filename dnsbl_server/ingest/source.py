@@ -1,0 +1,26 @@
+"""What the ingester asks of a source of log lines."""
+
+from typing import NamedTuple, Protocol
+
+# How long a read waits when there is nothing new. It bounds the delay from a line to its ban.
+POLL_SECONDS = 0.04
+BATCH_BYTES = 2 * 1024**2
+
+
+class Batch(NamedTuple):
+    parts: list[tuple[str, bytes]]  # runs of whole lines, each with the name of where it is from
+    position: str | None  # from which to go on after these lines
+
+
+class Source(Protocol):
+    name: str
+    problem: str  # why it cannot be read now; empty if it can
+
+    async def open(self, position: str | None, *, from_start: bool) -> Batch:
+        """Goes to a saved position. Without one, returns the last lines that it passes over."""
+
+    async def read(self) -> Batch:
+        """The next lines, or none after a short wait."""
+
+    async def drain(self) -> Batch:
+        """Stops, and returns the lines that could not be read again later."""

@@ -1,0 +1,163 @@
+"""Finds the offences in a log: splits each line's header off, and hands it to its mail server."""
+
+import re
+import zlib
+from collections.abc import Callable, Iterator
+from functools import lru_cache
+from typing import NamedTuple
+
+from dnsbl_server.config import Config
+from dnsbl_server.errors import InvalidValueError
+from dnsbl_server.maillog import exim, postfix, rspamd, sendmail
+from dnsbl_server.maillog.events import Event, Line, Sessions
+from dnsbl_server.maillog.judge import Judge
+from dnsbl_server.maillog.stamps import STAMP, StampReader
+from dnsbl_server.targets import Network, parse_address
+
+# No mail server writes a longer line.
+MAX_LINE_CHARACTERS = 16 * 1024
+MAX_REPEATS = 1000
+
+_PROGRAM = r"[\w./@+-]++"
+# A line never starts with a blank: Exim's reject log holds the sender's folded headers.
+_HEADER = re.compile(
+    rf"\ufeff?(?:<[0-9]{{1,3}}>)?(?:"
+    # RFC 5424: version, stamp, host, program, process, message id, structured data.
+    rf'1 ({STAMP}|-) (\S++) (\S++) \S++ \S++ (?:-|(?:\[(?:[^"\]]|"(?:[^"\\]|\\.)*+")*+\])++) +'
+    # Syslog files and RFC 3164. Exim and rspamd write their own files, with nothing but a stamp.
+    rf"|({STAMP}) +(?:(?:([^ :=\[#]++|[0-9a-f:]+) +)?({_PROGRAM})(?:\[[0-9]++\])?: ++|(?:\[[0-9]+\] )?)"
+    r")\ufeff?"
+)
+# What says who wrote a line, found for a whole run of lines in one pass.
+_WRITER = re.compile(
+    rf"\n\ufeff?(?:<[0-9]++>(?:1 )?)?{STAMP} ++"
+    r"(?:(?:[^ \n]++ )??(postfix|[\w./-]+/(?:smtpd|postscreen|cleanup)|sendmail|sm-|exim|rspamd)"
+    r"|(#)[0-9]|(?<=[0-9]{2} )(?![^ \n]++ [^ \n]+: ))"
+)
+_REPEATED = re.compile(r"message repeated ([0-9]{1,9}) times: \[ ?(.*)\]\Z")
+_OWN_STAMP = re.compile(rf"{STAMP} (?:\[[0-9]+\] )?")
+
+Parse = Callable[[Line, Sessions], list[Event]]
+
+
+class Offence(NamedTuple):
+    client: Network
+    time: int  # as logged
+    rule: str
+    line: str
+    digest: int  # the same for this line wherever, and however, it is logged
+    message: int | None  # stands for the queue id; its lowest bit is set if rspamd tells of it
+
+
+class Findings(NamedTuple):
+    offences: list[Offence]
+    lines: int
+    understood: int
+    last_line: int | None  # its time
+
+
+class LogParser:
+    """Parses one source, in order."""
+
+    def __init__(self, config: Config, sessions: str = "") -> None:
+        self.sessions = Sessions(sessions)
+        self._judge = Judge(config)
+        self._stamps = StampReader()
+        self._patterns = config.ingest.patterns
+        self._reads_everything = bool(config.ingest.patterns or config.ingest.traps)
+        self._marks = ["reject", *(["authenticat", "AUTH failure"] * config.ingest.sasl)]
+
+    def parse(self, chunk: bytes, now: int) -> Findings:
+        """Takes whole lines, each ending in LF. A crash or a truncation can leave NULs in a log."""
+        text = "\n" + chunk.replace(b"\0", b"").decode(errors="replace")
+        writers = _WRITER.findall(text)
+        marks = self._marks
+        if any(program in ("sendmail", "sm-") for program, _ in set(writers)):
+            marks = [*marks, ", nrcpts=", "... User unknown"]
+        lines = text.split("\n") if self._reads_everything else _lines_with(marks, text)
+        offences = [offence for line in lines for offence in self._offences(line, now)]
+        last = _HEADER.match(text, text.rfind("\n", 0, -1) + 1)
+        stamp = self._stamps.read(last[1] or last[4], now) if last else None
+        understood = max(len(writers), len({offence.line for offence in offences}))
+        return Findings(offences, chunk.count(b"\n"), understood, stamp and stamp[0])
+
+    def _offences(self, text: str, now: int) -> list[Offence]:
+        text = text.rstrip()
+        if len(text) > MAX_LINE_CHARACTERS or not (header := _HEADER.match(text)):
+            return []
+        stamp, host, program = header.group(1, 2, 3) if header[1] else header.group(4, 5, 6)
+        message, repeats = text[header.end() :], 1
+        if message.startswith("message repeated ") and (match := _REPEATED.match(message)):
+            message, repeats = match[2], min(int(match[1]), MAX_REPEATS)
+        parse = (
+            _parser_for(program) if program else rspamd.parse if message[:1] == "#" else exim.parse
+        )
+        if parse is exim.parse and program and (match := _OWN_STAMP.match(message)):
+            message = message[match.end() :]
+        line = Line(
+            text, host.partition(".")[0] if host and host[0].isalpha() else host or "", message
+        )
+        found = []
+        for event in parse(line, self.sessions) if parse else ():
+            if rule := self._judge.rule_for(event):
+                said = self._reread(event.line, line) if event.line else (stamp, line)
+                found.append((rule, event.client, event.queue_id, *said))
+        if not found and self._patterns:
+            found = [(rule, client, "", stamp, line) for rule, client in self._matches(message)]
+        offences = []
+        for rule, written, queue_id, stamp, line in found:
+            client = _client(written)
+            when = (now, 0) if stamp == "-" else self._stamps.read(stamp, now)
+            if client and when:
+                digest = when[1] << 32 | zlib.crc32(f"{line.host} {line.message}".encode())
+                about = (
+                    zlib.crc32(queue_id.encode()) << 1 | (parse is rspamd.parse)
+                    if queue_id
+                    else None
+                )
+                offences.append(Offence(client, when[0], rule, line.text, digest, about))
+        return offences * repeats
+
+    def _reread(self, text: str, later: Line) -> tuple[str, Line]:
+        """The stamp and the parts of a line that had to wait for a later one."""
+        header = _HEADER.match(text)
+        if header is None:
+            return "", later
+        return header[1] or header[4], Line(text, later.host, text[header.end() :])
+
+    def _matches(self, message: str) -> Iterator[tuple[str, str]]:
+        for rule, pattern in self._patterns.items():
+            if (match := pattern.match(message)) and match["address"]:
+                yield rule, match["address"].removeprefix("IPv6:")
+                return
+
+
+def _lines_with(marks: list[str], text: str) -> list[str]:
+    """Most lines are of no interest, and a search for a word passes them quickly."""
+    ends: dict[int, int] = {}
+    find, rfind = text.find, text.rfind
+    for mark in marks:
+        end = 0
+        while (position := find(mark, end)) >= 0:
+            end = find("\n", position)
+            end = ends[rfind("\n", 0, position) + 1] = len(text) if end < 0 else end
+    return [text[start : ends[start]] for start in sorted(ends)]
+
+
+@lru_cache(maxsize=256)
+def _parser_for(program: str) -> Parse | None:
+    if program.startswith("postfix") or program.endswith(("/smtpd", "/postscreen", "/cleanup")):
+        return postfix.parse
+    if program.startswith(("sendmail", "sm-")):
+        return sendmail.parse
+    if program.startswith("exim"):
+        return exim.parse
+    return rspamd.parse if program.startswith("rspamd") else None
+
+
+@lru_cache(maxsize=4096)
+def _client(text: str) -> Network | None:
+    try:
+        return parse_address(text.partition("%")[0])
+    except InvalidValueError:
+        return None

@@ -1,0 +1,103 @@
+"""The time stamps of log lines. One without an offset is in this machine's time zone."""
+
+import re
+import time
+from datetime import datetime
+from functools import lru_cache
+
+from dnsbl_server.times import HOUR, MINUTE
+
+# `Dec 20 01:38:32`, as syslog and journalctl write it; RFC 3339 and its looser relatives, which
+# journalctl, Exim and rspamd write; and journalctl's short-unix.
+STAMP = (
+    r"(?:[A-Z][a-z]{2} [ 0-9]?[0-9] [0-9]{2}:[0-9]{2}:[0-9]{2}(?:\.[0-9]+)?"
+    r"|(?:[A-Z][a-z]{2} )?[0-9]{4}-[0-9]{2}-[0-9]{2}[T ][0-9]{2}:[0-9]{2}:[0-9]{2}(?:[.,][0-9]+)?"
+    r"(?:Z| ?[+-][0-9]{2}:?[0-9]{2}| [A-Z]{3,4}(?= [^ ]+ [^ ]+\]: ))?"
+    r"|[0-9]{10}\.[0-9]+)"
+)
+# A stamp without a year may be this far ahead (a wrong time zone) before it is last year's.
+FUTURE_SLACK = 26 * HOUR
+_DISORDER = 5 * MINUTE
+_FRACTION = re.compile(r"[.,][0-9]+")
+_MONTHS = ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"]
+
+
+class StampReader:
+    """Reads the stamps of one log, in order: the order says which of a repeated hour is meant."""
+
+    def __init__(self) -> None:
+        self._previous = 0
+
+    def read(self, stamp: str, now: int) -> tuple[int, int] | None:
+        """The time, and a number for the stamp that does not depend on when it is read."""
+        meanings = _meanings(_FRACTION.sub("", stamp) if len(stamp) > 19 else stamp, now // HOUR)
+        if meanings is None:
+            return None
+        instant, later, label = meanings
+        if later != instant and later <= now + _DISORDER:
+            has_gone_back = instant + _DISORDER < self._previous <= later + _DISORDER
+            if has_gone_back or now - later < _DISORDER:
+                instant = later
+        self._previous = instant
+        return instant, label
+
+
+@lru_cache(maxsize=256)
+def _meanings(stamp: str, hour: int) -> tuple[int, int, int] | None:
+    """The earliest and the latest instant that the stamp can mean, and its label."""
+    try:
+        minute, second = _split_seconds(stamp)
+        early, late, label = _minute(minute, hour)
+    except (ValueError, OverflowError, OSError):
+        return None
+    return (early + second, late + second, label + second) if 0 <= second <= 60 else None
+
+
+def _split_seconds(stamp: str) -> tuple[str, int]:
+    """A log has many stamps in each minute, and working one out is slow."""
+    if stamp[:10].isdigit():
+        seconds = int(stamp[:10])
+        return str(seconds - seconds % 60), seconds % 60
+    start = stamp.index(":") + 4
+    return f"{stamp[:start]}00{stamp[start + 2 :].lstrip('.0123456789')}", int(
+        stamp[start : start + 2]
+    )
+
+
+@lru_cache(maxsize=4096)
+def _minute(stamp: str, hour: int) -> tuple[int, int, int]:
+    if stamp.isdigit():
+        early = late = int(stamp)
+    else:
+        moment = _dated(stamp) if "-" in stamp else _undated(stamp, (hour + 1) * HOUR)
+        early, late = sorted(int(moment.replace(fold=fold).timestamp()) for fold in (0, 1))
+    if early <= 0:
+        raise ValueError
+    utc = time.gmtime(early)
+    return (
+        early,
+        late,
+        (((utc.tm_mon * 32 + utc.tm_mday) * 24 + utc.tm_hour) * 60 + utc.tm_min) * 61,
+    )
+
+
+def _dated(stamp: str) -> datetime:
+    stamp = stamp[4:] if stamp[0].isalpha() else stamp
+    zone = stamp[19:].strip()
+    if zone.isalpha():
+        zone = "Z" if zone in ("Z", "UTC", "GMT") else ""
+    return datetime.fromisoformat(stamp[:19] + zone)
+
+
+def _undated(stamp: str, now: int) -> datetime:
+    """The latest year in which that date exists and is not ahead."""
+    name, day, clock = stamp.split()
+    month, this_year = _MONTHS.index(name) + 1, time.localtime(now).tm_year
+    for year in range(this_year + 1, this_year - 9, -1):
+        try:
+            moment = datetime(year, month, int(day), int(clock[:2]), int(clock[3:5]))
+        except ValueError:
+            continue
+        if moment.timestamp() <= now + FUTURE_SLACK:
+            return moment
+    raise ValueError

@@ -1,0 +1,71 @@
+"""Finds what one rule, source or actor did, and remembers what has been undone."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from dnsbl_server.escalation.ledger import ACTOR, BAN, IMPORT, RESTART
+from dnsbl_server.model import ALLOW, LOCAL
+from dnsbl_server.store import history
+from dnsbl_server.store.database import Reader, Transaction
+from dnsbl_server.store.history import Event
+from dnsbl_server.targets import Target, from_key
+
+PURGE = "purge"
+REROUTE = "reroute"
+# History of these kinds follows from the infractions and the rest of the history.
+_DECIDED = f"action NOT IN ('{BAN}', '{PURGE}', '{REROUTE}') AND id NOT IN purged"
+
+
+class Selection(NamedTuple):
+    """All the given conditions must hold. The times are those at which things were recorded."""
+
+    rule: str | None
+    source: str | None
+    actor: str | None
+    since: int
+    until: int
+
+
+# A source is also named by what precedes its colon: `syslog` stands for `syslog:192.0.2.1`.
+_SOURCE = "(:source IS NULL OR source = :source OR substr(source, 1, length(:source) + 1) = :source || ':')"
+
+
+async def infractions_in(reader: Reader, selection: Selection) -> list[tuple[int, Target]]:
+    if selection.actor not in (None, ACTOR):
+        return []
+    rows = await reader.rows(
+        "SELECT id, key FROM infractions WHERE weight AND recorded BETWEEN :since AND :until"
+        f" AND rule NOT IN ('{RESTART}', '{IMPORT}') AND rule = coalesce(:rule, rule) AND {_SOURCE}",
+        selection._asdict(),
+    )
+    return [(number, from_key(key)) for number, key in rows]
+
+
+async def decisions_in(reader: Reader, selection: Selection) -> list[Event]:
+    rows = await reader.rows(
+        f"SELECT {history.COLUMNS} FROM history WHERE time BETWEEN :since AND :until"
+        f" AND list IN ('{LOCAL}', '{ALLOW}') AND {_DECIDED} AND {_SOURCE}"
+        " AND rule = coalesce(:rule, rule) AND actor = coalesce(:actor, actor)",
+        selection._asdict(),
+    )
+    return [history.from_row(row) for row in rows]
+
+
+async def undo_decisions(transaction: Transaction, events: list[Event]) -> None:
+    """Also undoes what came with them: a restarted ladder, or an imported count."""
+    await transaction.execute_many("INSERT INTO purged VALUES (?)", ((e.id,) for e in events))
+    await transaction.execute_many(
+        "UPDATE infractions SET weight = 0"
+        f" WHERE key = ? AND recorded = ? AND rule IN ('{RESTART}', '{IMPORT}')",
+        ((e.change.listing.target.key, e.time) for e in events if e.change.listing.list == LOCAL),
+    )
+
+
+async def decisions_about(reader: Reader, name: str, targets: Iterable[Target]) -> list[Event]:
+    """What people and other programs did to these targets, if it has not been undone."""
+    rows = await reader.rows_in(
+        f"SELECT {history.COLUMNS} FROM history WHERE list = ? AND {_DECIDED} AND key IN ({{keys}})",
+        (target.key for target in targets),
+        name,
+    )
+    return [history.from_row(row) for row in rows]

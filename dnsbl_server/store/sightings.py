@@ -1,0 +1,57 @@
+"""Recognises log lines that have been counted before.
+
+A reading is one import, or all the following of one source. A line that other readings have
+counted N times is passed over the first N times that this one sees it. So a log read twice adds
+nothing, and two identical lines in one log are two offences.
+"""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
+
+from dnsbl_server.store.database import Reader, Transaction
+
+
+async def are_new(transaction: Transaction, reading: int, digests: Sequence[int]) -> list[bool]:
+    """For each line in turn, whether it counts. The caller records those that do."""
+    counted = dict(
+        await transaction.rows_in(
+            "SELECT digest, count(*) FROM infractions"
+            " WHERE reading != ? AND digest IN ({keys}) AND digest NOT NULL GROUP BY digest",
+            sorted(set(digests)),
+            reading,
+        )
+    )
+    if not counted:
+        return [True] * len(digests)
+    rows = await transaction.rows_in(
+        "SELECT digest, skipped FROM repeats WHERE reading = ? AND digest IN ({keys})",
+        counted,
+        reading,
+    )
+    skipped, verdicts = Counter[int](dict(rows)), []
+    for digest in digests:
+        verdicts.append(skipped[digest] >= counted.get(digest, 0))
+        if not verdicts[-1]:
+            skipped[digest] += 1
+    await transaction.execute_many(
+        "INSERT OR REPLACE INTO repeats VALUES (?, ?, ?)",
+        ((reading, digest, count) for digest, count in skipped.items()),
+    )
+    return verdicts
+
+
+async def forget(transaction: Transaction, first: int, last: int) -> None:
+    """Drops the notes of the readings in that range, which have ended."""
+    await transaction.execute("DELETE FROM repeats WHERE reading BETWEEN ? AND ?", (first, last))
+
+
+async def times_counted(
+    reader: Reader, messages: Iterable[int]
+) -> dict[tuple[int, bytes], list[int]]:
+    """When each of these messages was counted, by message and by the key of the address."""
+    times = defaultdict(list)
+    for message, key, time in await reader.rows_in(
+        "SELECT message, key, time FROM infractions WHERE message IN ({keys}) AND weight", messages
+    ):
+        times[message, key].append(time)
+    return times
