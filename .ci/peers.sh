@@ -1,0 +1,48 @@
+#!/bin/sh
+# Downloads the mail software and promtool from Debian and unpacks each into a tree of its own.
+# They cannot be installed: the mail servers conflict, and their packages start services.
+# Needs current package lists (apt-get update). A tree that is there already is kept.
+set -eu
+
+cache=${DNSBL_PEERS:-/var/cache/dnsbl-peers}
+
+# The packages, with those of their dependencies that this machine does not have at all.
+missing() {
+    apt-get --simulate --no-install-recommends install "$@" |
+        awk '$1 == "Inst" && $3 !~ /^\[/ { print $2 }'
+    printf '%s\n' "$@"
+}
+
+unpack() {
+    tree=$cache/$1
+    shift
+    [ -d "$tree" ] && return
+    draft=$(mktemp -d "$tree.XXXXXX")
+    chmod 755 "$draft"
+    (cd "$draft" && apt-get -qq -o APT::Sandbox::User=root download "$@")
+    for package in "$draft"/*.deb; do
+        dpkg-deb --extract "$package" "$draft"
+        rm "$package"
+    done
+    # Debian links these into /usr, and the tests overlay only /usr, /etc and /var.
+    mkdir -p "$draft/usr" "$draft/etc" "$draft/var"
+    for directory in bin sbin lib; do
+        if [ -d "$draft/$directory" ]; then
+            cp -a "$draft/$directory" "$draft/usr/"
+            rm -r "${draft:?}/$directory"
+        fi
+    done
+    mv -T "$draft" "$tree"
+    echo "unpacked $tree"
+}
+
+mkdir -p "$cache"
+# shellcheck disable=SC2046
+{
+    unpack sendmail $(missing sendmail-bin sendmail-cf m4 | sort -u)
+    unpack postfix $(missing postfix | sort -u)
+    unpack exim $(missing exim4-daemon-light exim4-config | sort -u)
+    unpack spamassassin $(missing spamassassin | sort -u)
+    unpack rspamd $(missing rspamd | sort -u)
+    unpack prometheus prometheus
+}

@@ -1,0 +1,47 @@
+"""Whether the workers answer, found out by asking them."""
+
+import asyncio
+from collections import Counter
+
+import dns.flags
+import dns.rcode
+
+from dnsbl_server.admin import probe
+from dnsbl_server.config import Config
+from dnsbl_server.config.values import Endpoint
+from dnsbl_server.model import NEVER_LISTED
+
+# The kernel picks a worker by source port. So many ports miss a given one once in 400 checks.
+_PORTS_PER_WORKER = 6
+_AT_ONCE = 32
+
+
+class Health:
+    def __init__(self) -> None:
+        self.own_queries = Counter[tuple[str, str]]()  # by zone and rcode
+        self._room = asyncio.Semaphore(_AT_ONCE)
+
+    async def problems(self, config: Config) -> list[str]:
+        """Empty if all is well."""
+        settings, first_zone = config.server, next(iter(config.zones))
+        ports = 1 if settings.workers == 1 else _PORTS_PER_WORKER * settings.workers
+        problems: list[str] = []
+
+        async def check(endpoint: Endpoint, zone: str, *, tcp: bool) -> None:
+            async with self._room:
+                if problems:
+                    return
+                reply = await probe.ask(endpoint, probe.reversed_name(NEVER_LISTED, zone), tcp=tcp)
+            if reply is None:
+                problems.append(f"no answer on {endpoint} over {'TCP' if tcp else 'UDP'}")
+            elif not reply.flags & dns.flags.TC:  # that is the rate limit, and a sign of life
+                self.own_queries[zone, dns.rcode.to_text(reply.rcode())] += 1
+                if reply.rcode() == dns.rcode.SERVFAIL:
+                    problems.append(f"{zone} gives SERVFAIL: a list is not loaded")
+
+        await asyncio.gather(
+            *(check(one, first_zone, tcp=False) for one in settings.listen for _ in range(ports)),
+            *(check(one, first_zone, tcp=True) for one in settings.listen[1:]),
+            *(check(settings.listen[0], zone, tcp=True) for zone in config.zones),
+        )
+        return sorted(set(problems))
