@@ -39,12 +39,16 @@ async def approve(config: Config, author: Author, numbers: Sequence[int], reason
     async with open_store(config.database) as store:
         async with store.read() as reader:
             ases = await pending.ases(reader, numbers)
+            addresses = await pending.to_remove(reader, numbers)
         found = await networks.look_up(config, store, ases)
+        in_files = await delisting.files_listing(config, store, addresses)
         async with store.write() as transaction:
             for number in numbers:
                 request = await _open_request(transaction, number)
                 if request.action == pending.REMOVAL:
-                    messages += await _remove(transaction, config, author, request, reason)
+                    messages += await _remove(
+                        transaction, config, author, request, reason, in_files
+                    )
                 else:
                     messages += await _list(transaction, config, author, request, found)
                 await pending.decide(transaction, number, Decision("approve", author, reason))
@@ -80,7 +84,12 @@ async def _open_request(reader: Reader, number: int) -> Pending:
 
 
 async def _remove(
-    transaction: Transaction, config: Config, author: Author, request: Pending, reason: str
+    transaction: Transaction,
+    config: Config,
+    author: Author,
+    request: Pending,
+    reason: str,
+    in_files: delisting.InFiles,
 ) -> list[str]:
     (item,) = await pending.items(transaction, request)
     (result,) = await delisting.end(
@@ -89,6 +98,7 @@ async def _remove(
         author,
         [item.target],
         reason or "removed on request",
+        in_files,
         detail=f"request {request.id}",
     )
     return [*result.messages, f"request {request.id} came from {request.author.actor}"]
@@ -131,6 +141,8 @@ async def _list(
         counts["expired"] += len(wanted) - len(running)
         if request.size <= SHOWN:
             for outcome in outcomes:
-                messages += (await reporting.explain_outcome(transaction, config, outcome)).messages
+                messages += (
+                    await reporting.explain_outcome(transaction, config, outcome, found)
+                ).messages
     tally = ", ".join(f"{count:,} {status}" for status, count in counts.items() if count)
     return [*messages, f"request {request.id} is approved: {tally}"]

@@ -1,6 +1,7 @@
 """`delist` and `allow --remove`: ends what was meant, and says what still stands."""
 
-from collections.abc import Sequence
+import time
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from dnsbl_server.admin import manual
@@ -8,11 +9,12 @@ from dnsbl_server.admin.reporting import Result, term
 from dnsbl_server.admin.rules import RefusedError
 from dnsbl_server.config import Config
 from dnsbl_server.config.federation import directory_list, site_list
+from dnsbl_server.escalation.policy import policy_of
 from dnsbl_server.model import ALLOW, LOCAL, Author
-from dnsbl_server.store import Transaction, allowlist, listings, open_store, pending
+from dnsbl_server.store import Store, Transaction, allowlist, listings, open_store, pending
 from dnsbl_server.targets import Network, Target
 
-_MACHINE_LENGTH = 64
+InFiles = Mapping[Target, list[str]]
 
 
 class _Words(NamedTuple):
@@ -30,8 +32,29 @@ _WORDS = {
 async def delist(
     config: Config, author: Author, targets: Sequence[Target], reason: str, *, out_of: str = LOCAL
 ) -> list[Result]:
-    async with open_store(config.database) as store, store.write() as transaction:
-        return await end(transaction, config, author, targets, reason, out_of=out_of)
+    async with open_store(config.database) as store:
+        in_files = await files_listing(config, store, targets if out_of == LOCAL else ())
+        async with store.write() as transaction:
+            return await end(transaction, config, author, targets, reason, in_files, out_of=out_of)
+
+
+async def files_listing(config: Config, store: Store, targets: Iterable[Target]) -> InFiles:
+    """The lists of files that hold each single address. This can be slow: hold no transaction."""
+    addresses = [target for target in targets if isinstance(target, Network) and target.is_host]
+    if not (addresses and config.lists):
+        return {}
+    # Slow to import, and most sites have no files.
+    from dnsbl_server.admin.verdict import verdict_on
+    from dnsbl_server.index.plan import Plan
+    from dnsbl_server.lists.loader import read_files
+
+    plan, found = Plan(config, read_files(config)[0]), dict[Target, list[str]]()
+    async with store.read() as reader:
+        for address in addresses:
+            verdict = await verdict_on(reader, plan, address, int(time.time()))
+            names = {finding.list for zone in verdict.zones for finding in zone.findings}
+            found[address] = sorted(names & config.lists.keys())
+    return found
 
 
 async def end(
@@ -40,12 +63,13 @@ async def end(
     author: Author,
     targets: Sequence[Target],
     reason: str,
+    in_files: InFiles,
     *,
     out_of: str = LOCAL,
     detail: str = "",
 ) -> list[Result]:
     """Refuses if a target has no listing of its own to end and yet stays listed."""
-    meant = {target: _with_machine(target) if out_of == LOCAL else [target] for target in targets}
+    meant = {target: _meant(config, target, out_of) for target in targets}
     everything = list(dict.fromkeys(one for several in meant.values() for one in several))
     ended = await manual.delist(
         transaction, config, author, everything, reason, out_of=out_of, detail=detail
@@ -58,6 +82,7 @@ async def end(
         left = await _still_standing(transaction, target, out_of)
         if out_of == LOCAL:
             left += await _listed_by_others(transaction, config, target)
+            left += (f"{target} is still in the list {name}" for name in in_files.get(target, ()))
             left = [] if exempt.entry_for(target) else left
         if own:
             messages = [f"{one} is no longer {words.state}" for one in own]
@@ -75,10 +100,10 @@ async def end(
     return results
 
 
-def _with_machine(target: Target) -> list[Target]:
+def _meant(config: Config, target: Target, out_of: str) -> list[Target]:
     """An IPv6 address is banned as its /64, so that is what delisting the address means."""
-    if isinstance(target, Network) and target.length > _MACHINE_LENGTH:
-        return [target, target.widened(_MACHINE_LENGTH)]
+    if out_of == LOCAL and isinstance(target, Network):
+        return list(dict.fromkeys([target, policy_of(config).subject(target)]))
     return [target]
 
 

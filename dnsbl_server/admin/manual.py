@@ -8,7 +8,7 @@ from dnsbl_server.admin import rules
 from dnsbl_server.config import Config
 from dnsbl_server.errors import InvalidValueError
 from dnsbl_server.model import ALLOW, CODES, LOCAL, NEVER_LISTED, Author, Change, Listing, outlasts
-from dnsbl_server.store import Transaction, allowlist, listings, pending
+from dnsbl_server.store import Transaction, allowlist, listings, pending, standings
 from dnsbl_server.targets import Target, check_width
 
 # `kept`: a longer listing was there already. `allowed`: the allowlist covers the target.
@@ -124,6 +124,8 @@ async def delist(
     await listings.apply(
         transaction, [Change(action, old.ended(author, reason, now), "", detail) for old in ending]
     )
+    if out_of == LOCAL:
+        await standings.restart(transaction, targets)
     return [listing for listing in ending if listing.is_active(now)]
 
 

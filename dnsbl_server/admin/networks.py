@@ -1,13 +1,21 @@
 """Gives the listing of an AS the networks that it stands for."""
 
 from collections.abc import Iterable, Mapping
+from typing import NamedTuple
 
 from dnsbl_server.admin.manual import Outcome
 from dnsbl_server.config import Config
+from dnsbl_server.errors import DnsblError
 from dnsbl_server.store import Store, Transaction, listings
 from dnsbl_server.targets import Asn, Network, Target
 
-Found = Mapping[Asn, list[Network]]
+
+class Routes(NamedTuple):
+    networks: list[Network]
+    problem: str = ""  # why there are none
+
+
+Found = Mapping[Asn, Routes]
 
 
 async def look_up(config: Config, store: Store, targets: Iterable[Target]) -> Found:
@@ -17,7 +25,13 @@ async def look_up(config: Config, store: Store, targets: Iterable[Target]) -> Fo
         return {}
     from dnsbl_server.routing.announced import networks_of  # slow to import, and seldom needed
 
-    return {asn: list(await networks_of(config, store, asn)) for asn in dict.fromkeys(ases)}
+    found = {}
+    for asn in dict.fromkeys(ases):
+        try:
+            found[asn] = Routes(await networks_of(config, store, asn))
+        except DnsblError as error:
+            found[asn] = Routes([], str(error))
+    return found
 
 
 async def record(transaction: Transaction, found: Found, outcomes: Iterable[Outcome]) -> None:
@@ -26,5 +40,5 @@ async def record(transaction: Transaction, found: Found, outcomes: Iterable[Outc
         if status not in ("listed", "kept") or not isinstance(asn, Asn) or asn not in found:
             continue
         # A failed lookup must not empty a running listing; a new one must not inherit old routes.
-        if found[asn] or listing.since == transaction.now:
-            await listings.set_as_networks(transaction, listing.list, asn, found[asn])
+        if found[asn].networks or listing.since == transaction.now:
+            await listings.set_as_networks(transaction, listing.list, asn, found[asn].networks)

@@ -50,7 +50,9 @@ async def report(
             )
             await _refuse_allowed(transaction, outcomes)
             await networks.record(transaction, found, outcomes)
-            return [await explain_outcome(transaction, config, outcome) for outcome in outcomes]
+            return [
+                await explain_outcome(transaction, config, outcome, found) for outcome in outcomes
+            ]
 
 
 async def allowed(config: Config, now: int) -> list[Listing]:
@@ -60,7 +62,7 @@ async def allowed(config: Config, now: int) -> list[Listing]:
 
 
 async def explain_outcome(
-    transaction: Transaction, config: Config, outcome: manual.Outcome
+    transaction: Transaction, config: Config, outcome: manual.Outcome, found: networks.Found
 ) -> Result:
     status, listing, number = outcome
     target, expires = listing.target, listing.expires
@@ -81,10 +83,7 @@ async def explain_outcome(
         transaction, listing.list, target
     ):
         verb = "allows" if listing.list == ALLOW else "lists"
-        messages.append(
-            f"warning: no route of {target} is known, so DNS {verb} nothing for it yet;"
-            " see [routing] and `dnsbl routes refresh`"
-        )
+        messages.append(f"warning: DNS {verb} nothing for {target} yet: {found[target].problem}")
     return Result(target, status if status == "kept" else state, messages, listing)
 
 

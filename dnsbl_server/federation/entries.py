@@ -22,6 +22,7 @@ SITE_ATTRIBUTES = (
     "dnsblExpires",
     "dnsblTTL",
     "dnsblNetwork",
+    "dnsblWithdrawn",
 )
 ZONE_CLASS = "dNSZone"
 ZONE_ATTRIBUTES = (*ldif_zone.ATTRIBUTES, "modifiersName")
@@ -49,7 +50,7 @@ def target_at(dn: str) -> Target:
     return target
 
 
-def site_attributes(shared: Shared) -> dict[str, list[str]]:
+def site_attributes(shared: Shared) -> Attributes:
     """What is published. The source stays at home: it may be the path of a log."""
     listing = shared.listing
     values = {
@@ -66,11 +67,22 @@ def site_attributes(shared: Shared) -> dict[str, list[str]]:
     return attributes
 
 
+def withdrawn_attributes(actor: str, now: int) -> Attributes:
+    attributes = {"dnsblWithdrawn": [_format_time(now)]}
+    return attributes | ({"dnsblActor": [actor.strip()]} if actor.strip() else {})
+
+
+def time_in(attributes: Attributes, name: str) -> int | None:
+    text = _one(attributes, name.lower())
+    return _parse_time(text) if text else None
+
+
 def from_site(name: str, entry: Entry) -> list[Shared]:
     """Raises ValueError for an entry that this site would not have accepted from its own people."""
     attributes, target = entry.attributes, target_at(entry.dn)
+    if "dnsblwithdrawn" in attributes:
+        return []
     networks = attributes.get("dnsblnetwork", []) if isinstance(target, Asn) else []
-    expires = _one(attributes, "dnsblexpires")
     listing = Listing(
         name,
         target,
@@ -79,7 +91,7 @@ def from_site(name: str, entry: Entry) -> list[Shared]:
         _text(_one(attributes, "dnsblactor")),
         SOURCE,
         _parse_time(_one(attributes, "dnsblsince")),
-        _parse_time(expires) if expires else None,
+        time_in(attributes, "dnsblExpires"),
         ldif_zone.parse_ttl(_one(attributes, "dnsblttl")),
     )
     shared = (

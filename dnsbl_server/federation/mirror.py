@@ -35,15 +35,14 @@ async def follow(source: Source, store: Store, in_step: Callable[[int], Awaitabl
     def take(updates: list[syncrepl.Update]) -> list[Target]:
         nonlocal skipped
         touched = []
-        for uuid, entry in updates:
+        for dn, entry in updates:
             try:
                 listed = source.read(entry) if entry else []
             except ValueError as error:
                 listed, skipped = [], skipped + 1
                 if entry and skipped <= _MAX_WARNINGS:
                     log.warning("%s: skipped %s: %s", source.name, entry.dn, error)
-            touched += replica.put(uuid, listed)
-        syncrepl.check_size(len(replica))
+            touched += replica.put(dn, listed)
         return list(dict.fromkeys(touched))
 
     async with syncrepl.following(source.settings, source.search) as feed:

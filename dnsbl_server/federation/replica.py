@@ -16,16 +16,16 @@ class Replica:
     def __len__(self) -> int:
         return len(self._by_target)
 
-    def put(self, uuid: str, listed: Sequence[Shared]) -> list[Target]:
+    def put(self, dn: str, listed: Sequence[Shared]) -> list[Target]:
         """Says what the entry lists now. Returns the targets that may have changed."""
-        before = self._by_entry.pop(uuid, ())
+        before = self._by_entry.pop(dn, ())
         for old in before:
             target = old.listing.target
             rest = tuple(other for other in self._by_target.pop(target, ()) if other is not old)
             if rest:
                 self._by_target[target] = rest
         if listed:
-            self._by_entry[uuid] = tuple(listed)
+            self._by_entry[dn] = tuple(listed)
         for new in listed:
             self._by_target[new.listing.target] = (
                 *self._by_target.get(new.listing.target, ()),

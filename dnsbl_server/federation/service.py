@@ -20,12 +20,15 @@ from dnsbl_server.federation import entries, mirror, publisher
 from dnsbl_server.federation.replica import Replica
 from dnsbl_server.federation.syncrepl import Search
 from dnsbl_server.store import Store, StoreError, links, open_store
+from dnsbl_server.times import HOUR
 
 log = logging.getLogger(__name__)
 
 PUBLISH = "publish"
 FIRST_RETRY_SECONDS = 0.25
 LAST_RETRY_SECONDS = 5.0
+# A directory does not announce every change: moving a container says nothing of what is in it.
+REREAD_SECONDS = 6 * HOUR
 
 # Runs until it fails. It calls back with the number of listings once it is in step.
 Session = Callable[[Store, Callable[[int], Awaitable[None]]], Awaitable[None]]
@@ -96,8 +99,10 @@ class _Link:
         while True:
             started = time.monotonic()
             try:
-                async with open_store(self._database) as store:
+                async with open_store(self._database) as store, asyncio.timeout(REREAD_SECONDS):
                     await session(store, partial(self._in_step, store))
+            except TimeoutError:
+                log.debug("%s: reading everything again", self._name)
             except DnsblError as error:
                 await self._failed(str(error))
             if time.monotonic() - started > 2 * LAST_RETRY_SECONDS:

@@ -20,7 +20,7 @@ _QUIET_SECONDS = 0.5
 _PAUSE_SECONDS = 0.005
 _GATHER_SECONDS = 0.1
 
-# An entry's UUID, and what it now holds; None if it is gone.
+# An entry's DN in lower case, and what it now holds; None if it is gone.
 Update = tuple[str, Entry | None]
 
 
@@ -39,6 +39,8 @@ class Feed(ldap.ldapobject.SimpleLDAPObject, ldap.syncrepl.SyncreplConsumer):  #
         self.is_complete = False  # whether every entry has been handed out
         self._updates: list[Update] = []
         self._search = 0
+        self._dns: dict[str, str] = {}  # by UUID, which is all that a deletion tells
+        self._uuids: dict[str, str] = {}
 
     def begin(self, search: Search) -> None:
         self._search = self.syncrepl_search(
@@ -68,10 +70,23 @@ class Feed(ldap.ldapobject.SimpleLDAPObject, ldap.syncrepl.SyncreplConsumer):  #
 
     def syncrepl_entry(self, dn: str, attrs: dict[str, list[bytes]], uuid: str) -> None:
         attributes = {name.lower(): [*map(decode, values)] for name, values in attrs.items()}
-        self._updates.append((uuid, Entry(dn, attributes)))
+        name = dn.lower()
+        if self._dns.get(uuid, name) != name:
+            self.syncrepl_delete([uuid])
+        # Replication may put another entry in the place of one that it never reports as deleted.
+        self._dns.pop(self._uuids.get(name, ""), None)
+        self._dns[uuid], self._uuids[name] = name, uuid
+        if len(self._dns) > MAX_ENTRIES:
+            raise DirectoryError(
+                f"the subtree holds more than the limit of {MAX_ENTRIES:,} entries"
+            )
+        self._updates.append((name, Entry(dn, attributes)))
 
     def syncrepl_delete(self, uuids: list[str]) -> None:
-        self._updates += ((uuid, None) for uuid in uuids)
+        for uuid in uuids:
+            if name := self._dns.pop(uuid, None):
+                del self._uuids[name]
+                self._updates.append((name, None))
 
     def syncrepl_refreshdone(self) -> None:
         self.is_complete = True
@@ -83,8 +98,3 @@ async def following(settings: LdapSettings, search: Search) -> AsyncIterator[Fee
     async with connected(settings, Feed) as feed:
         await in_thread(lambda: feed.begin(search))
         yield feed
-
-
-def check_size(count: int) -> None:
-    if count > MAX_ENTRIES:
-        raise DirectoryError(f"the subtree holds more than the limit of {MAX_ENTRIES:,} entries")

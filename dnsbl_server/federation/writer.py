@@ -1,7 +1,7 @@
 """Writes a site's entries, one at a time. Each write may safely be made twice."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -25,7 +25,7 @@ class Write(NamedTuple):
     probably_exists: bool = True
 
 
-async def send(connection: Any, writes: Iterable[Write]) -> None:
+async def send(connection: Any, writes: Sequence[Write]) -> None:
     def send_all() -> None:
         for write in writes:
             try:
@@ -33,7 +33,8 @@ async def send(connection: Any, writes: Iterable[Write]) -> None:
             except _FAULTS_OF_ONE_ENTRY as error:
                 log.warning("the directory refused %s: %s", write.dn, describe(error))
 
-    await in_thread(send_all)
+    if writes:
+        await in_thread(send_all)
 
 
 def _send(connection: Any, write: Write) -> None:

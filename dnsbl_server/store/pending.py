@@ -119,6 +119,17 @@ async def ases(reader: Reader, numbers: Iterable[int]) -> list[Target]:
     return [from_key(key) for (key,) in rows]
 
 
+async def to_remove(reader: Reader, numbers: Iterable[int]) -> list[Target]:
+    """The addresses that the removal requests among these name."""
+    rows = await reader.rows_in(
+        "SELECT key FROM requests JOIN request_items ON request = id"
+        " WHERE action = ? AND id IN ({keys})",
+        numbers,
+        REMOVAL,
+    )
+    return [from_key(key) for (key,) in rows]
+
+
 async def decision(reader: Reader, number: int) -> Decision | None:
     row = await reader.row(
         "SELECT action, actor, source, reason FROM decisions WHERE request = ?", (number,)
