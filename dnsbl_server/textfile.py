@@ -26,7 +26,7 @@ def read_chunks(
     UTF-16 and UTF-32 become UTF-8. Other bytes are left alone; `decode` reads them.
     """
     number, unfinished = 1, b""
-    for block in _read_blocks(path, limit, unzip):
+    for block in read_blocks(path, limit, unzip):
         data = unfinished + block
         # A final CR waits: it may be the first half of a CRLF.
         end = max(data.rfind(b"\n"), data.rfind(b"\r", 0, -1)) + 1
@@ -73,7 +73,8 @@ def wide_encoding(head: bytes) -> str | None:
     return None
 
 
-def _read_blocks(path: Path, limit: int, unzip: bool) -> Iterator[bytes]:
+def read_blocks(path: Path, limit: int, unzip: bool) -> Iterator[bytes]:
+    """The same bytes as `read_chunks` gives, cut anywhere and with their own line ends."""
     try:
         with ExitStack() as stack:
             raw = sys.stdin.buffer if str(path) == "-" else stack.enter_context(path.open("rb"))

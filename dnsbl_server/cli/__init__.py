@@ -66,7 +66,7 @@ def build_app(command: str | None = None) -> typer.Typer:
         context_settings={"help_option_names": ["-h", "--help"]},
     )
     wanted = [module for module, commands in MODULES.items() if command in commands]
-    for module in wanted or MODULES:
+    for module in wanted or (["init"] if command == "--version" else MODULES):
         app.add_typer(import_module(f"{__name__}.{module}").app)
     return app
 

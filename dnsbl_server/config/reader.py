@@ -38,7 +38,10 @@ def read_table(section: type[T], table: object, key: str, base: Path, **fixed: o
     values = dict(fixed)
     for name, value in _expect_table(table, key).items():
         if name not in fields or name in fixed:
-            raise SettingError(key_of(key, name), _unknown(name, fields.keys() - fixed.keys()))
+            problem = _unknown(name, fields.keys() - fixed.keys())
+            if isinstance(value, dict) and key.count(".") == 1 and '"' not in key:
+                problem += f". A name with dots needs quotes: [{_requoted(key, name, value)}]"
+            raise SettingError(key_of(key, name), problem)
         values[name] = _read(fields[name].type, value, key_of(key, name), base)
     for name in fields.keys() - values.keys():
         field = fields[name]
@@ -108,3 +111,13 @@ def _unknown(name: str, known: set[str]) -> str:
     if close := get_close_matches(name.lower(), known, n=1):
         return f"unknown key; did you mean {close[0]}?"
     return f"unknown key; the keys here are {', '.join(sorted(known))}"
+
+
+def _requoted(key: str, name: str, value: object) -> str:
+    """`zones."bl.example.org"` for what was written `zones.bl.example.org`."""
+    while isinstance(value, dict) and (inner := next(iter(value), None)):
+        if not isinstance(value := value[inner], dict):
+            break
+        name += f".{inner}"
+    table, _, first = key.partition(".")
+    return key_of(table, f"{first}.{name}")

@@ -8,6 +8,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from dnsbl_server.store.bulk import insert
 from dnsbl_server.store.database import Reader, Transaction
 
 # A follower that is further behind than this reads everything afresh.
@@ -27,10 +28,8 @@ Changes = dict[str, set[bytes]]  # the keys that changed, by list
 
 async def append(transaction: Transaction, keys: Iterable[tuple[str, bytes]]) -> None:
     """Notes that these (list, key) pairs changed, and prunes the oldest rows."""
-    await transaction.execute_many(
-        "INSERT INTO journal (time, list, key) VALUES (?, ?, ?)",
-        ((transaction.now, name, key) for name, key in keys),
-    )
+    rows = [(transaction.now, name, key) for name, key in keys]
+    await insert(transaction, "INSERT INTO journal (time, list, key)", rows)
     await transaction.execute(
         "DELETE FROM journal WHERE seq <= (SELECT max(seq) FROM journal) - ?", (KEPT_ROWS,)
     )

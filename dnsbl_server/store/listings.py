@@ -4,6 +4,7 @@ from collections.abc import AsyncIterator, Iterable, Sequence
 
 from dnsbl_server.model import MAX_REASON_BYTES, Change, Listing
 from dnsbl_server.store import journal
+from dnsbl_server.store.bulk import insert
 from dnsbl_server.store.database import Reader, Row, Transaction
 from dnsbl_server.targets import Asn, Network, Target, from_key, key_range, network_from_key
 from dnsbl_server.text import printable
@@ -25,19 +26,19 @@ async def apply(transaction: Transaction, changes: Sequence[Change]) -> None:
     if not changes:
         return
     rows = [_to_row(change.listing) for change in changes]
-    await transaction.execute_many(
-        f"INSERT INTO history (time, action, rule, detail, {COLUMNS})"
-        " VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
-        (
-            (transaction.now, action, rule, printable(detail, _MAX_DETAIL_BYTES), *row)
-            for (action, _, rule, detail), row in zip(changes, rows, strict=True)
-        ),
+    events = [
+        (transaction.now, action, rule, printable(detail, _MAX_DETAIL_BYTES), *row)
+        for (action, _, rule, detail), row in zip(changes, rows, strict=True)
+    ]
+    await insert(
+        transaction, f"INSERT INTO history (time, action, rule, detail, {COLUMNS})", events
     )
     latest = {(row[0], row[1]): row for row in rows}
     changed = sorted(latest)
-    await transaction.execute_many(
-        f"INSERT OR REPLACE INTO listings ({COLUMNS}) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
-        map(latest.__getitem__, changed),
+    await insert(
+        transaction,
+        f"INSERT OR REPLACE INTO listings ({COLUMNS})",
+        [latest[key] for key in changed],
     )
     for name, key in [pair for pair in changed if not pair[1][0]]:
         changed += await transaction.rows(

@@ -42,6 +42,12 @@ def program(name):
     return path
 
 
+def children_of(pid):
+    listing = subprocess.run(["ps", "-A", "-o", "pid=,ppid="], capture_output=True, text=True)
+    pairs = (map(int, line.split()) for line in listing.stdout.splitlines())
+    return [child for child, parent in pairs if parent == pid]
+
+
 class Process:
     """A process in a group of its own, with its output in a file."""
 

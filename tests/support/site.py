@@ -19,8 +19,9 @@ DNSBL = Path(sys.executable).with_name("dnsbl")
 
 
 def query_name(address, zone=ZONE):
-    labels = ipaddress.ip_address(address).reverse_pointer.split(".")[:-2]
-    return ".".join([*labels, zone])
+    parsed = ipaddress.ip_address(address)
+    labels = str(parsed).split(".") if parsed.version == 4 else parsed.packed.hex()
+    return ".".join([*reversed(labels), zone])
 
 
 def ask(port, name, rdtype="A", *, tcp=False, host="127.0.0.1", **options):
