@@ -1,18 +1,75 @@
 """[lists.NAME]"""
 
-from dataclasses import dataclass
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Annotated, Literal, get_args
 
-from dnsbl_server.config.values import Code
+from dnsbl_server.config.values import Code, Duration, from_text
+from dnsbl_server.textfile import MAX_FILE_BYTES
+from dnsbl_server.times import HOUR
+
+DatasetType = Literal[
+    "ip4set", "ip4tset", "ip4trie", "ip6trie", "ip6tset", "dnset", "generic", "combined", "acl"
+]
+Format = Literal["auto", "plain", "rspamd", "json", "csv", "bind", "ldif", DatasetType]
+DATASET_TYPES: tuple[str, ...] = get_args(DatasetType)
+_UNITS = {"": 1, "k": 1024, "m": 1024**2, "g": 1024**3}
+
+
+def _read_size(value: object) -> int:
+    match = re.fullmatch(r"([0-9]{1,10}) ?([kmg]?)(?:i?b)?", str(value).lower())
+    if not match or not 0 < (size := int(match[1]) * _UNITS[match[2]]) <= MAX_FILE_BYTES:
+        raise ValueError(f'expected a size of up to 2 GB, such as "64MB", not {value!r}')
+    return size
+
+
+def _parse_url(text: str) -> str:
+    # The URL is not quoted, here or in the log: it often holds a subscriber's key.
+    if not re.fullmatch(r"(?i:https?)://[\w.:\[\]-]+([/?][!-~]*)?", text, re.ASCII):
+        raise ValueError("expected an http:// or https:// URL, without spaces or a user name")
+    return text
 
 
 @dataclass(frozen=True, kw_only=True)
 class ListSettings:
     files: tuple[Path, ...] = ()
-    format: str = "auto"
+    url: Annotated[str, from_text(_parse_url)] | None = None
+    refresh: Duration = HOUR
+    format: Format = "auto"
     code: Code | None = None
+    max_size: Annotated[int, _read_size] = 512 * 1024**2
+    guard: bool = True
+    routes: Path | None = None
+
+    def __post_init__(self) -> None:
+        if bool(self.files) == bool(self.url):
+            raise ValueError("a list needs files or a url, and not both")
+        if self.refresh < 1:
+            raise ValueError("refresh must be at least 1s")
 
     @property
     def may_start_empty(self) -> bool:
         """Whether the server starts, and gives SERVFAIL, when this list cannot be loaded."""
-        return False
+        return self.url is not None
+
+
+@dataclass(frozen=True, kw_only=True)
+class DatasetSettings(ListSettings):
+    """A list on the command line of `dnsbl-rbldnsd`, with the flags that bear on it."""
+
+    quick_start: bool = False
+    host_bits: bool = False
+    unzip: bool = True
+    min_ttl: int = 0
+    max_ttl: int = 0  # 0 is no limit
+
+    @property
+    def may_start_empty(self) -> bool:
+        return self.quick_start
+
+
+def with_routes(lists: Mapping[str, ListSettings], table: Path | None) -> dict[str, ListSettings]:
+    """Gives the routing table of [routing] to the lists that name none."""
+    return {name: replace(one, routes=one.routes or table) for name, one in lists.items()}

@@ -1,24 +1,34 @@
-"""Loads a [lists.NAME]."""
+"""Loads a [lists.NAME]: from the cache if it is unchanged, else from its files or its URL."""
 
+import filecmp
 import logging
+import tempfile
+import time
+from collections.abc import Sequence
 from pathlib import Path
 
 from dnsbl_server.config import Config
 from dnsbl_server.config.lists import ListSettings
-from dnsbl_server.index.compiled import CompiledList, Part, from_image, to_image
-from dnsbl_server.index.packing import small_table
-from dnsbl_server.index.protocol import Hit
-from dnsbl_server.model import CODES
-from dnsbl_server.targets import parse_network
-from dnsbl_server.textfile import read_lines
+from dnsbl_server.errors import DnsblError
+from dnsbl_server.index.compiled import CompiledList, to_image
+from dnsbl_server.lists.cache import FetchState, ListCache, rung_alarm
+from dnsbl_server.lists.compiler import findings_of
+from dnsbl_server.lists.fetch import fetch, label_of
+from dnsbl_server.lists.version import is_current, is_made_with, read_version, stamp
+from dnsbl_server.times import MINUTE, format_instant
 
 log = logging.getLogger(__name__)
+
+LOOK_SECONDS = 10  # how often the schedule of a download is looked at
+RETRY_SECONDS = 5 * MINUTE
+LOGGED_PROBLEMS = 10
 
 
 def fingerprint(settings: ListSettings, cache: Path | None, now: float) -> object:
     """A cheap value that changes whenever `load` has to be called again."""
-    stats = [path.stat() if path.exists() else None for path in settings.files]
-    return [s and (s.st_ino, s.st_size, s.st_mtime_ns, s.st_ctime_ns) for s in stats]
+    if settings.url:
+        return now // min(settings.refresh, LOOK_SECONDS)
+    return stamp(settings, settings.files), cache and rung_alarm(cache, settings, now)
 
 
 def load(
@@ -30,21 +40,164 @@ def load(
     starting: bool,
 ) -> bytes | None:
     """The image of the list; None if `previous` is still current. Raises DnsblError."""
-    code = settings.code or CODES["address"]
-    networks = {
-        parse_network(line): (Hit(code, f"Listed in {name}".encode()),)
-        for path in settings.files
-        for _, line in read_lines(path)
-        if line.strip() and not line.startswith("#")
-    }
-    log.info("list %s: %d entries", name, len(networks))
-    modified = int(max(path.stat().st_mtime for path in settings.files))
-    parts = (Part("addresses", small_table(networks)),)
-    return to_image(CompiledList(parts, len(networks), modified, (code,)))
+    kept = ListCache(cache, name) if cache else None
+    if settings.url and kept:
+        return _load_download(name, settings, kept, previous, starting)
+    return _load_files(name, settings, settings.files, kept, previous)
 
 
 def read_files(config: Config) -> tuple[dict[str, CompiledList], dict[str, str]]:
-    """For a command that looks once: the lists that the zones use, and why any is missing."""
-    used = {name for zone in config.zones.values() for name in zone.lists} & config.lists.keys()
-    images = {n: load(n, config.lists[n], config.cache, None, starting=True) for n in used}
-    return {name: from_image(image) for name, image in images.items() if image}, {}
+    """For a command that looks once: the lists that the zones use, and why any is missing.
+
+    Gives what a running server has, as far as the cache tells. Never fetches, and writes nothing.
+    """
+    lists, errors = {}, {}
+    for name, settings in config.lists.items():
+        if any(name in zone.lists for zone in config.zones.values()):
+            compiled, error = inspect(name, settings, config.cache)
+            if compiled:
+                lists[name] = compiled
+            else:
+                errors[name] = error
+    return lists, errors
+
+
+def files_stamp(config: Config, now: float) -> object:
+    """A cheap value that changes whenever `read_files` may give something else."""
+    return [
+        stamp(settings, [ListCache(config.cache, name).download])
+        if settings.url
+        else fingerprint(settings, config.cache, now)
+        for name, settings in config.lists.items()
+    ]
+
+
+def inspect(name: str, settings: ListSettings, cache: Path) -> tuple[CompiledList | None, str]:
+    """The last good version if there is one, and why the newest is not that."""
+    kept, paths, error = ListCache(cache, name), settings.files, ""
+    if settings.url:
+        state = kept.read_state(settings.url)
+        paths, error = (kept.download,), state.error
+        if not state.confirmed:
+            return None, error or f"{label_of(settings.url)} has not been fetched yet"
+    _, cached = _cached(kept, settings)
+    if cached and is_current(cached, settings, paths):
+        return cached, error
+    try:
+        return read_version(name, settings, paths, cached), error
+    except DnsblError as refusal:
+        return cached, str(refusal)
+
+
+def trial_fetch(name: str, settings: ListSettings) -> CompiledList:
+    """Fetches and compiles a list without keeping it."""
+    assert settings.url
+    with tempfile.NamedTemporaryFile() as draft:
+        fetch(settings.url, draft, settings.max_size, {})
+        draft.flush()
+        return read_version(name, settings, [Path(draft.name)], None)
+
+
+def _cached(
+    kept: ListCache | None, settings: ListSettings
+) -> tuple[bytes, CompiledList] | tuple[None, None]:
+    found = kept.read_image() if kept else None
+    return found if found and is_made_with(found[1], settings) else (None, None)
+
+
+def _load_files(
+    name: str,
+    settings: ListSettings,
+    paths: Sequence[Path],
+    kept: ListCache | None,
+    previous: CompiledList | None,
+) -> bytes | None:
+    if previous and is_current(previous, settings, paths):
+        return None
+    image, cached = (None, None) if previous else _cached(kept, settings)
+    if cached and is_current(cached, settings, paths):
+        _announce(name, cached)
+        return image
+    try:
+        return _keep(name, settings, read_version(name, settings, paths, previous), kept)
+    except DnsblError as error:
+        if not (cached and all(path.exists() for path in paths)):
+            raise
+        log.error("list %s: %s; the last good list stays", name, error)
+        return image
+
+
+def _load_download(
+    name: str,
+    settings: ListSettings,
+    kept: ListCache,
+    previous: CompiledList | None,
+    starting: bool,
+) -> bytes | None:
+    assert settings.url
+    state, now = kept.read_state(settings.url), time.time()
+    is_on_disk = bool(state.confirmed) and kept.download.exists()
+    pause = min(settings.refresh, RETRY_SECONDS) if state.error else settings.refresh
+    is_due = not 0 <= now - state.tried < pause or not (is_on_disk or state.error)
+    if not is_on_disk if starting else is_due:
+        state.tried, state.error = now, ""
+        if not is_on_disk:
+            state.confirmed, state.conditions = 0, {}
+        kept.make_directory()
+        try:
+            if image := _download(name, settings, kept, state, previous):
+                return image
+        except (DnsblError, OSError) as error:
+            state.error = str(error)
+        finally:
+            kept.write_state(state)
+    if state.error and (previous or not is_on_disk):
+        raise DnsblError(state.error)
+    return _load_files(name, settings, [kept.download], kept, previous)
+
+
+def _download(
+    name: str,
+    settings: ListSettings,
+    kept: ListCache,
+    state: FetchState,
+    previous: CompiledList | None,
+) -> bytes | None:
+    """Replaces the last download only with one that is fit to be served."""
+    assert settings.url
+    draft, image = kept.download.with_suffix(".draft"), None
+    try:
+        with draft.open("wb") as file:
+            conditions = fetch(settings.url, file, settings.max_size, state.conditions)
+        if conditions is not None:
+            if not (state.confirmed and filecmp.cmp(draft, kept.download, shallow=False)):
+                compiled = read_version(name, settings, [draft], previous)
+                draft.replace(kept.download)
+                compiled.notes["stamp"] = stamp(settings, [kept.download])
+                image = _keep(name, settings, compiled, kept)
+            state.conditions = conditions
+    finally:
+        draft.unlink(missing_ok=True)
+    state.confirmed = state.tried
+    return image
+
+
+def _keep(
+    name: str, settings: ListSettings, compiled: CompiledList, kept: ListCache | None
+) -> bytes:
+    image = to_image(compiled)
+    _announce(name, compiled)
+    if kept:
+        kept.write_image(image)
+        if expiry := findings_of(compiled).next_expiry:
+            kept.set_alarm(settings, expiry)
+    return image
+
+
+def _announce(name: str, compiled: CompiledList) -> None:
+    for message in findings_of(compiled).report(LOGGED_PROBLEMS):
+        log.warning("list %s: %s", name, message)
+    log.info("list %s: %d entries", name, compiled.entries)
+    if compiled.expires is not None and compiled.expires < time.time():
+        when = format_instant(compiled.expires)
+        log.error("list %s: its $TIMESTAMP expired at %s; its zones give SERVFAIL", name, when)

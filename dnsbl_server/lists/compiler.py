@@ -1,0 +1,71 @@
+"""Turns the files of a list into a CompiledList."""
+
+from collections.abc import Sequence
+from dataclasses import asdict
+
+from dnsbl_server.config.lists import ListSettings
+from dnsbl_server.escalation.policy import PRIVATE
+from dnsbl_server.index.compiled import CompiledList, Part
+from dnsbl_server.lists.datasets import Dataset, DatasetReader
+from dnsbl_server.lists.files import ENTRY_FORMATS, ListFile, formats_of
+from dnsbl_server.lists.findings import Findings
+from dnsbl_server.lists.listings import ListingReader
+
+
+def compile_list(
+    name: str, settings: ListSettings, files: Sequence[ListFile], now: int, modified: int = 0
+) -> CompiledList:
+    """A bad line is left out and noted. Raises DnsblError for what cannot be read at all."""
+    formats, reason = formats_of(files, settings.format), f"Listed in {name}"
+    findings = Findings(
+        formats=list(dict.fromkeys(formats)),
+        is_blank=any(file.is_blank for file in files),
+        is_terminated=all(file.is_terminated for file in files),
+    )
+    listings: ListingReader | None = None
+    readers: dict[str, DatasetReader] = {}
+    for file, format in zip(files, formats, strict=True):
+        if format in ENTRY_FORMATS:
+            listings = listings or ListingReader(settings, reason, now)
+            listings.read(file, format, findings)
+        else:
+            if format not in readers:
+                readers[format] = DatasetReader(format, settings, reason, now)
+            readers[format].read(file, findings)
+
+    sources: list[ListingReader | Dataset] = [listings] if listings else []
+    sources += [dataset for reader in readers.values() for dataset in reader.datasets]
+    results = [source.build() for source in sources]
+    parts = tuple(part for part, _ in results if part.subzones)
+    served = [built for part, built in results if part.subzones and part.kind != "acl"]
+    findings.shares = (
+        max((built.shares[0] for built in served), default=0),
+        max((built.shares[1] for built in served), default=0),
+    )
+    findings.remarks += _private_space(parts)
+    specials = [reader.specials for reader in readers.values()]
+    return CompiledList(
+        parts,
+        sum(source.builder.entries for source in sources),
+        modified,
+        tuple(sorted({code for built in served for code in built.codes})),
+        next((one.soa for one in specials if one.soa), None),
+        next((one.nameservers for one in specials if one.nameservers), ()),
+        min((one.expires for one in specials if one.expires), default=None),
+        {"findings": asdict(findings)},
+    )
+
+
+def findings_of(compiled: CompiledList) -> Findings:
+    return Findings(**compiled.notes["findings"])
+
+
+def _private_space(parts: Sequence[Part]) -> list[str]:
+    covered = [
+        str(block)
+        for block in PRIVATE
+        if any(part.kind == "addresses" and part.table.touches(block) for part in parts)
+    ]
+    if not covered:
+        return []
+    return [f"lists private addresses, in {', '.join(covered)}: keep your own networks out of it"]

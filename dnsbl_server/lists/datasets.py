@@ -1,0 +1,235 @@
+"""Compiles rbldnsd's datasets."""
+
+import codecs
+import re
+from itertools import takewhile
+from typing import Literal
+
+from dnsbl_server.config.lists import DATASET_TYPES, DatasetSettings, ListSettings
+from dnsbl_server.errors import DnsblError, InvalidValueError
+from dnsbl_server.formats.detect import ADDRESSES, DOMAINS
+from dnsbl_server.formats.rbldnsd import syntax
+from dnsbl_server.formats.rbldnsd.specials import Scope, Specials, special_in
+from dnsbl_server.formats.rbldnsd.syntax import BLANKS, BUILT_IN, Value
+from dnsbl_server.index import acl
+from dnsbl_server.index.compiled import Part
+from dnsbl_server.lists.files import ListFile
+from dnsbl_server.lists.findings import Findings
+from dnsbl_server.lists.table import (
+    EXCLUDED,
+    NO_FAMILY,
+    Built,
+    Dialect,
+    Grammar,
+    Overlap,
+    TableBuilder,
+    odd_lines,
+)
+from dnsbl_server.names import flipped
+from dnsbl_server.native._scan import Collector
+from dnsbl_server.records import Record
+from dnsbl_server.targets import Network
+from dnsbl_server.text import quoted
+
+MAX_DATASETS = 1024
+MAX_SUBZONES = 64  # of one dataset
+MAX_RECORDS = 100_000
+_ACTIONS = {"ignore": acl.IGNORE, "refuse": acl.REFUSE, "empty": acl.EMPTY, "pass": acl.PASS}
+_ACTION = re.compile(r"[:=]([a-z]+)([ \t#;]|$)", re.IGNORECASE)
+_IPV6_START = re.compile(r"[0-9a-f]*:|[0-9a-f]{4}/", re.IGNORECASE)
+_TRIVIAL = ("ip4tset", "ip6tset")
+_NAMES = ("dnset", DOMAINS)
+_OVERLAPS = {
+    "ip4set": Overlap.ALL_BY_OCTET,
+    ADDRESSES: Overlap.ALL_BY_OCTET,
+    "dnset": Overlap.ALL_OR_EXCLUSION,
+    DOMAINS: Overlap.ALL_OR_EXCLUSION,
+}
+
+
+class Dataset:
+    def __init__(
+        self,
+        kind: str,
+        settings: ListSettings,
+        specials: Specials,
+        scope: Scope,
+        subzones: tuple[bytes, ...] = (b"",),
+    ) -> None:
+        self.kind, self.scope, self._specials, self._subzones = kind, scope, specials, subzones
+        self._code = None if kind == "acl" else settings.code
+        self._host_bits = isinstance(settings, DatasetSettings) and settings.host_bits
+        self.builder = TableBuilder(self._code)
+        self.default = BUILT_IN
+        self._shared: Value | None = None  # a trivial set's one value: its first default
+        self._records: list[tuple[bytes, Record]] = []
+
+    def scan(self, chunk: bytes, offset: int) -> tuple[int, int]:
+        kind = self.kind
+        if kind in ("generic", "acl", "ip6tset"):
+            return offset, 0
+        if kind in _NAMES:
+            return self.builder.scan(chunk, offset, Grammar(Dialect.NAMES, 0, 0, *self.default))
+        shortest = max(1, 33 - self._specials.max_range.bit_length())
+        grammar = Grammar(
+            Dialect.TRIVIAL if kind == "ip4tset" else Dialect.DATASET,
+            NO_FAMILY if kind == "ip6trie" else shortest,
+            0 if kind in ("ip6trie", ADDRESSES) else NO_FAMILY,
+            *self.default,
+        )
+        return self.builder.scan(chunk, offset, grammar)
+
+    def take(self, line: str) -> None:
+        """A line that is no comment and no special entry."""
+        has_ipv6 = self.kind in ("ip6trie", "acl", ADDRESSES)
+        if self.kind == "generic":
+            if len(self._records) == MAX_RECORDS:
+                raise DnsblError(f"a generic dataset has at most {MAX_RECORDS:,} records")
+            self._records.append(self._specials.parse_record(line, self.scope))
+        elif line[0] in (":=" if self.kind == "acl" else ":") and not (
+            has_ipv6 and line[1:2] == ":"
+        ):
+            value = self._parse_value(line, BUILT_IN)
+            if self.kind in _TRIVIAL:
+                self._shared = self._shared or value
+            else:
+                self.default = value
+            return
+        else:
+            excluded = line[0] == "!" and self.kind not in ("ip4tset", "acl")
+            self._take_entry(line[excluded:].lstrip(BLANKS), excluded)
+        self.builder.entries += 1
+
+    def build(self) -> tuple[Part, Built]:
+        values = None
+        if self.kind in _TRIVIAL:
+            values = Collector(self._code or 0)
+            values.value(*self._shared or BUILT_IN)
+        overlap = _OVERLAPS.get(self.kind, Overlap.FIRST)
+        built = self.builder.build(overlap, self.scope.variables, values)
+        if self.kind == "generic":
+            return Part("records", records=tuple(self._records), subzones=self._subzones), built
+        kind: Literal["names", "acl", "addresses"] = (
+            "names" if self.kind in _NAMES else "acl" if self.kind == "acl" else "addresses"
+        )
+        return Part(kind, built.table, (), self._subzones, self.scope.ttl or None), built
+
+    def _take_entry(self, line: str, excluded: bool) -> None:
+        collector = self.builder.collector
+        if self.kind in _NAMES:
+            name, covers, rest = syntax.parse_domain_entry(line)
+            if not name.isascii() and not syntax.first_word(line)[0].isascii():
+                raise InvalidValueError("write an international name as it is asked for: xn--...")
+            collector.add_name(flipped(name), covers, self._value(rest, excluded))
+            return
+        networks, rest = self._parse_networks(line)
+        if self.kind == "ip6tset" and networks[0].length != (128 if excluded else 64):
+            raise InvalidValueError("an ip6tset lists four words, and excludes single addresses")
+        value = self._value("" if self.kind in _TRIVIAL else rest, excluded)
+        for network in networks:
+            collector.add(network.key, value)
+
+    def _parse_networks(self, line: str) -> tuple[list[Network], str]:
+        kind = self.kind
+        if kind in ("acl", ADDRESSES):
+            kind = (
+                "ip6trie" if _IPV6_START.match(line) else "ip4trie" if kind == "acl" else "ip4set"
+            )
+        if kind.startswith("ip6"):
+            network, rest = syntax.parse_ipv6(line, kind, self._host_bits)
+            return [network], rest
+        networks, rest = syntax.parse_ipv4(line, kind, self._host_bits)
+        if (size := sum(network.size for network in networks)) > self._specials.max_range:
+            limit = self._specials.max_range
+            raise InvalidValueError(f"{size:,} addresses are more than $MAXRANGE4, {limit:,}")
+        return networks, rest
+
+    def _value(self, text: str, excluded: bool) -> int:
+        if excluded:
+            return EXCLUDED
+        return self.builder.collector.value(*self._parse_value(text, self.default))
+
+    def _parse_value(self, text: str, default: Value) -> Value:
+        if self.kind != "acl":
+            return syntax.parse_value(text, default)
+        if (match := _ACTION.match(text)) and match[1].lower() in _ACTIONS:
+            return Value(_ACTIONS[match[1].lower()], b"")
+        if not text or text[0] in "#;":
+            return default
+        value = syntax.parse_value(text, BUILT_IN if default.code <= acl.PASS else default)
+        if value.code <= acl.PASS:
+            raise InvalidValueError(f"{quoted(text)} is not an answer that a client can be given")
+        return value
+
+
+class DatasetReader:
+    """Reads files, one after the other, as one dataset or as one `combined` set of them."""
+
+    def __init__(self, kind: str, settings: ListSettings, reason: str, now: int) -> None:
+        limits = (
+            (settings.min_ttl, settings.max_ttl) if isinstance(settings, DatasetSettings) else ()
+        )
+        self.specials = Specials(now, *limits)
+        self._kind, self._settings = kind, settings
+        self._default = {
+            "acl": Value(acl.IGNORE, b""),
+            DOMAINS: BUILT_IN._replace(template=reason.replace("$", "$$").encode()),
+        }.get(kind, BUILT_IN)
+        self.datasets: list[Dataset] = []
+        if kind != "combined":
+            self.datasets.append(Dataset(kind, settings, self.specials, self.specials.common))
+        self._open: Dataset | None = None
+
+    def read(self, file: ListFile, findings: Findings) -> None:
+        if self._kind == "combined":
+            self._open = None
+        else:
+            self._open = self.datasets[0]
+            self._open.default = self._default
+        for number, raw in odd_lines(file.chunks, self._scan):
+            try:
+                self._take(raw.removeprefix(codecs.BOM_UTF8).partition(b"\0")[0].decode("latin-1"))
+            except InvalidValueError as error:
+                findings.note(file.label, number, error)
+            except DnsblError as error:
+                raise DnsblError(f"{file.label}:{number}: {error}") from None
+
+    def _scan(self, chunk: bytes, offset: int) -> tuple[int, int]:
+        return self._open.scan(chunk, offset) if self._open else (offset, 0)
+
+    def _take(self, line: str) -> None:
+        line = line.strip(BLANKS)
+        if special := special_in(line):
+            keyword, rest = special
+            if keyword == "DATASET" and self._kind == "combined":
+                self._start_dataset(rest)
+            elif keyword in ("SOA", "NS") and self._kind == "acl":
+                raise InvalidValueError(f"an acl dataset has no ${keyword}")
+            else:
+                scope = self.datasets[-1].scope if self.datasets else self.specials.common
+                self.specials.take(keyword, rest, scope)
+        elif line and line[0] not in "#;":
+            if not self._open:
+                raise DnsblError("an entry of a combined file needs a $DATASET line before it")
+            self._open.take(line)
+
+    def _start_dataset(self, text: str) -> None:
+        """A fault here is fatal: the entries that follow would land in the wrong place."""
+        name, *words = text.split() or [""]
+        kind = name.partition(":")[0]
+        if kind not in DATASET_TYPES or kind in ("combined", "acl"):
+            raise DnsblError(f"{quoted(kind)} is not a type of dataset that a combined file holds")
+        if len(self.datasets) == MAX_DATASETS or len(words) > MAX_SUBZONES:
+            raise DnsblError(f"the limits are {MAX_DATASETS} datasets, of {MAX_SUBZONES} subzones")
+        try:
+            subzones = dict.fromkeys(
+                b"" if word == "@" else syntax.parse_name(word)
+                for word in takewhile(lambda word: word[0] not in "#;", words)
+            )
+        except InvalidValueError as error:
+            raise DnsblError(error) from None
+        scope = self.specials.common.copy()
+        self._open = Dataset(kind, self._settings, self.specials, scope, tuple(subzones))
+        self.datasets.append(self._open)
+        if not subzones:
+            raise InvalidValueError("the dataset names no subzone, so it is not served")

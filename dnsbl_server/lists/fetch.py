@@ -1,0 +1,73 @@
+"""Fetches a URL into a file, conditionally and under a size cap."""
+
+import time
+import urllib.request
+from http import HTTPStatus
+from http.client import HTTPException, HTTPResponse
+from typing import IO, Any
+from urllib.error import HTTPError
+from urllib.parse import urlsplit
+
+from dnsbl_server import __version__
+from dnsbl_server.errors import DnsblError
+
+SILENCE_SECONDS = 20
+TOTAL_SECONDS = 600
+_BLOCK_BYTES = 256 * 1024
+_CONDITIONS = {"ETag": "If-None-Match", "Last-Modified": "If-Modified-Since"}
+
+
+class _Redirects(urllib.request.HTTPRedirectHandler):
+    max_redirections = 5
+
+    def redirect_request(self, *arguments: Any) -> urllib.request.Request | None:
+        request, response, *_, target = arguments
+        response.close()  # its body would otherwise be read, whatever its size
+        if urlsplit(target).scheme not in (request.type, "https"):
+            raise OSError("redirected to a less safe kind of URL")
+        return super().redirect_request(*arguments)
+
+
+def label_of(url: str) -> str:
+    """For messages: without the directories and query, where a subscriber's key would be."""
+    parts = urlsplit(url)
+    directories, _, name = parts.path.lstrip("/").rpartition("/")
+    return f"{parts.scheme}://{parts.netloc}/{'.../' if directories else ''}{name}"
+
+
+def fetch(
+    url: str, file: IO[bytes], limit: int, conditions: dict[str, str]
+) -> dict[str, str] | None:
+    """Returns the conditions for the next fetch, or None if nothing has changed."""
+    headers = {"User-Agent": f"dnsbl-server/{__version__}", **conditions}
+    try:
+        request = urllib.request.Request(url, headers=headers)
+        with urllib.request.build_opener(_Redirects).open(request, None, SILENCE_SECONDS) as reply:
+            _copy(reply, file, limit)
+            given = reply.headers
+            return {ask: given[name] for name, ask in _CONDITIONS.items() if name in given}
+    except HTTPError as error:
+        error.close()
+        if error.code == HTTPStatus.NOT_MODIFIED and conditions:
+            return None
+        problem = f"HTTP status {error.code}"
+    except HTTPException as error:
+        problem = f"the reply is cut short or malformed ({type(error).__name__})"
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "reason", error)
+        problem = getattr(cause, "strerror", None) or str(cause)
+    raise DnsblError(f"cannot fetch {label_of(url)}: {problem}")
+
+
+def _copy(reply: HTTPResponse, file: IO[bytes], limit: int) -> None:
+    if reply.status != HTTPStatus.OK:
+        raise OSError(f"HTTP status {reply.status}")
+    promised, size, deadline = reply.length or 0, 0, time.monotonic() + TOTAL_SECONDS
+    while max(promised, size) <= limit and (block := reply.read1(_BLOCK_BYTES)):
+        size += file.write(block)
+        if time.monotonic() > deadline:
+            raise OSError(f"not complete after {TOTAL_SECONDS} seconds")
+    if max(promised, size) > limit:
+        raise OSError(f"larger than max_size, {limit:,} bytes")
+    if size < promised:
+        raise OSError(f"cut short at {size:,} of {promised:,} bytes")

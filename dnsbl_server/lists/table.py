@@ -1,0 +1,126 @@
+"""Builds the packed table of one dataset. The work is done in native/scan/."""
+
+from array import array
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from enum import Enum, IntEnum, auto
+from functools import partial
+from typing import NamedTuple
+
+from dnsbl_server.index.packed import Arrays, PackedTable
+from dnsbl_server.index.zone import MAX_ANSWERS
+from dnsbl_server.native._scan import Collector
+
+EXCLUDED = 0
+NO_FAMILY = 129  # as the shortest prefix length, keeps the scanner from taking a family
+
+
+class Dialect(IntEnum):
+    PLAIN = 0
+    DATASET = 1
+    TRIVIAL = 2  # single addresses, whatever follows them
+    NAMES = 3
+
+
+class Grammar(NamedTuple):
+    """Which lines the scanner may take, and the value of those that give none."""
+
+    dialect: Dialect
+    shortest_ipv4: int
+    shortest_ipv6: int
+    code: int
+    text: bytes
+
+
+class Overlap(Enum):
+    """What several entries for the same thing give. A narrower entry always beats a wider."""
+
+    FIRST = auto()
+    FIRST_OR_EXCLUSION = auto()
+    ALL_OR_EXCLUSION = auto()
+    # As ip4set has it: all prefix lengths that end in the same octet are equally narrow.
+    ALL_BY_OCTET = auto()
+
+
+class Built(NamedTuple):
+    table: PackedTable
+    codes: set[int]
+    shares: tuple[float, float]  # how much of the IPv4 and of the IPv6 internet is listed
+
+
+class TableBuilder:
+    def __init__(self, forced_code: int | None = None) -> None:
+        self.collector = Collector(forced_code or 0)
+        self.entries = 0
+
+    def scan(self, chunk: bytes, offset: int, grammar: Grammar) -> tuple[int, int]:
+        """Takes lines until one is odd. Returns where that starts, and how many lines it took."""
+        offset, lines, entries = self.collector.scan(chunk, offset, grammar)
+        self.entries += entries
+        return offset, lines
+
+    def build(
+        self,
+        overlap: Overlap,
+        variables: Sequence[bytes | None] | None = None,
+        values: Collector | None = None,
+    ) -> Built:
+        """With `variables` the texts are rbldnsd templates. `values` replace the entries' own."""
+        offsets, runs, codes = (values or self.collector).answers(
+            None if variables is None else tuple(variables)
+        )
+        unions = _Unions(offsets, runs)
+        by_octet = overlap is Overlap.ALL_BY_OCTET
+        merge = partial(_merge, overlap, unions)
+        hosts, steps, share4 = self.collector.resolve(4, by_octet, merge)
+        _, steps6, share6 = self.collector.resolve(
+            6, False, partial(_merge, Overlap.FIRST, unions) if by_octet else merge
+        )
+        names = self.collector.resolve_names(merge)
+        arrays = Arrays._make((*hosts, *steps, *steps6, *names, *unions.arrays()))
+        return Built(PackedTable(arrays), codes, (share4, share6))
+
+
+def odd_lines(
+    chunks: Iterable[tuple[int, bytes]], scan: Callable[[bytes, int], tuple[int, int]]
+) -> Iterator[tuple[int, bytes]]:
+    """The lines that `scan` leaves. It goes on only when the caller has dealt with each."""
+    for number, chunk in chunks:
+        offset = 0
+        while True:
+            offset, lines = scan(chunk, offset)
+            if offset == len(chunk):
+                break
+            end = chunk.index(b"\n", offset)
+            yield number + lines, chunk[offset:end]
+            number, offset = number + lines + 1, end + 1
+
+
+class _Unions:
+    """New values that hold the answers of several others."""
+
+    def __init__(self, offsets: bytes, runs: bytes) -> None:
+        self._offsets, self._runs = array("I", offsets), runs
+        self._members: dict[int, tuple[int, ...]] = {}
+        self._numbers: dict[tuple[int, ...], int] = {}
+
+    def of(self, earlier: int, later: int) -> int:
+        both = (*self._members.get(earlier, (earlier,)), *self._members.get(later, (later,)))
+        members = tuple(dict.fromkeys(both))[:MAX_ANSWERS]
+        number = self._numbers.setdefault(members, len(self._offsets) + len(self._numbers))
+        self._members[number] = members
+        return number
+
+    def arrays(self) -> tuple[bytes, bytes]:
+        offsets, pieces = self._offsets, [self._runs]
+        for members in self._numbers:
+            pieces.append(b"".join(self._runs[offsets[n - 1] : offsets[n]] for n in members))
+            offsets.append(offsets[-1] + len(pieces[-1]))
+        return offsets.tobytes(), b"".join(pieces)
+
+
+def _merge(overlap: Overlap, unions: _Unions, earlier: int, later: int) -> int:
+    if overlap is Overlap.FIRST:
+        return earlier
+    if EXCLUDED in (earlier, later):
+        return EXCLUDED
+    return earlier if overlap is Overlap.FIRST_OR_EXCLUSION else unions.of(earlier, later)
