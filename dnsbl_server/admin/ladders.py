@@ -9,14 +9,15 @@ from dnsbl_server.model import LOCAL, Change
 from dnsbl_server.routing.announced import listable_networks
 from dnsbl_server.routing.router import Router
 from dnsbl_server.routing.table import RouteTable
-from dnsbl_server.store import Transaction, infractions, listings, routes, standings
+from dnsbl_server.store import Reader, Transaction, infractions, listings, routes, standings
 from dnsbl_server.store.allowlist import Allowlist
 from dnsbl_server.store.standings import Owed
 from dnsbl_server.targets import Asn, Network, Target
 
 
 async def open_ledger(
-    transaction: Transaction,
+    reader: Reader,
+    now: int,
     policy: Policy,
     allowed: Allowlist,
     places: Mapping[Network, Place],
@@ -27,13 +28,13 @@ async def open_ledger(
     targets: list[Target] = [*places, *prefixes]
     ledger = Ledger(
         policy,
-        transaction.now,
-        await standings.get(transaction, targets),
-        await listings.get(transaction, LOCAL, targets),
+        now,
+        await standings.get(reader, targets),
+        await listings.get(reader, LOCAL, targets),
         lambda address: allowed.entry_for(address) is not None,
     )
     if policy.numbers.prefixes and policy.numbers.crowd_ban:
-        for prefix, address, *ban in await standings.banned_inside(transaction, prefixes, earliest):
+        for prefix, address, *ban in await standings.banned_inside(reader, prefixes, earliest):
             ledger.crowds[prefix][address] = ban[0], ban[1]
     return ledger
 

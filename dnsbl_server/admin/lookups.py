@@ -5,14 +5,24 @@ import time
 from typing import NamedTuple
 
 from dnsbl_server.admin import ladders, rerouting
+from dnsbl_server.config import Config
 from dnsbl_server.errors import DnsblError
-from dnsbl_server.escalation.policy import Policy
+from dnsbl_server.escalation.policy import Policy, policy_of
 from dnsbl_server.model import ALLOW, LOCAL
 from dnsbl_server.routing.announced import PARALLEL_LOOKUPS, learn_routes, listable_networks
 from dnsbl_server.routing.router import Router
 from dnsbl_server.routing.table import Route
 from dnsbl_server.routing.threads import in_background
-from dnsbl_server.store import Store, StoreError, allowlist, bans, listings, routes, standings
+from dnsbl_server.store import (
+    Store,
+    StoreError,
+    allowlist,
+    bans,
+    listings,
+    open_store,
+    routes,
+    standings,
+)
 from dnsbl_server.targets import Asn, Network, key_range
 
 ADDRESSES_AT_ONCE = 2000
@@ -74,18 +84,12 @@ async def look_up_some(store: Store, policy: Policy, router: Router) -> Round:
     async with store.write() as transaction:
         await routes.answered(transaction, answers)
         await routes.failed(transaction, failures)
-        numbers = {route.asn for route in answers.values() if route and route.asn}
-        named = {n for n, known in (await routes.systems(transaction, numbers)).items() if known[1]}
+    numbers = {route.asn for route in answers.values() if route and route.asn}
     moved = 0
     for address, route in answers.items():
         if route:
             moved += await place_addresses(store, policy, router, inside=routes.block_of(address))
-    if unnamed := sorted(numbers - named):
-        names = await asyncio.gather(
-            *(in_background(online.provider_of, router.settings, number) for number in unnamed)
-        )
-        async with store.write() as transaction:
-            await routes.note_systems(transaction, map(routes.System, unnamed, names))
+    await _ask_names(store, router, numbers)
     return Round(len(answers), moved, str(next(iter(failures.values()), "")))
 
 
@@ -123,15 +127,38 @@ async def refresh_systems(
     return problems
 
 
-async def name_systems(store: Store, router: Router) -> None:
-    """Gives the ASes on record the names and route counts of the table."""
+async def name_systems(store: Store, router: Router, *, ask: bool = False) -> None:
+    """Gives the ASes on record the table's names and route counts. `ask` looks up the rest."""
     async with store.write() as transaction:
-        await ladders.note_systems(transaction, router, await routes.systems(transaction))
+        numbers = {*await routes.systems(transaction)}
+        numbers |= {
+            asn.number for asn in await bans.active_systems(transaction, LOCAL, transaction.now)
+        }
+        await ladders.note_systems(transaction, router, numbers)
+    if ask and router.settings.online:
+        await _ask_names(store, router, numbers)
+
+
+async def _ask_names(store: Store, router: Router, numbers: set[int]) -> None:
+    from dnsbl_server.routing import online
+
+    async with store.read() as reader:
+        known = await routes.systems(reader, numbers)
+    unnamed = sorted(numbers - {system.asn for system in known.values() if system.provider})
+    for start in range(0, len(unnamed), PARALLEL_LOOKUPS):
+        part = unnamed[start : start + PARALLEL_LOOKUPS]
+        names = await asyncio.gather(
+            *(in_background(online.provider_of, router.settings, number) for number in part)
+        )
+        async with store.write() as transaction:
+            await routes.note_systems(transaction, map(routes.System, part, names))
+        if len(part) > 1 and not any(names):
+            return  # the service is down
 
 
 async def catch_up(store: Store, policy: Policy, router: Router) -> tuple[int, list[str]]:
     """Makes every lookup that is due, unless the service is down. Returns moves and problems."""
-    moved, problems = 0, []
+    moved, problems = 0, list[str]()
     while True:
         done = await look_up_some(store, policy, router)
         moved += done.moved
@@ -139,3 +166,22 @@ async def catch_up(store: Store, policy: Policy, router: Router) -> tuple[int, l
             problems.append(done.problem)
         if not done.answered:
             return moved, problems
+
+
+async def refresh(config: Config) -> tuple[int, list[str]]:
+    """Brings everything up to date at once. Returns how many addresses moved, and problems."""
+    if not (config.routing.table or config.routing.online):
+        raise DnsblError(
+            f'there is no routing data: under [routing] in {config.path}, set table = "FILE"'
+            " or online = true"
+        )
+    policy, router = policy_of(config), Router(config.routing)
+    await router.load_table()
+    async with open_store(config.database) as store:
+        moved = await place_addresses(store, policy, router)
+        async with store.write() as transaction:
+            await routes.hurry(transaction)
+        more, problems = await catch_up(store, policy, router)
+        problems += await refresh_systems(store, policy, router, again=True)
+        await name_systems(store, router, ask=not problems)
+    return moved + more, problems

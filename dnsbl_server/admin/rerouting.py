@@ -39,7 +39,9 @@ async def move(
 
     banned = {a: old[a] for a in places if a in strays and old[a].until}
     earliest = min((standing.since for standing in banned.values()), default=transaction.now)
-    ledger = await ladders.open_ledger(transaction, policy, allowed, places, earliest)
+    ledger = await ladders.open_ledger(
+        transaction, transaction.now, policy, allowed, places, earliest
+    )
     for address, (length, asn) in places.items():
         prefix = prefix_of(address, length)
         if prefix and (standing := ledger.standings.get(prefix)) and standing.asn != asn:

@@ -41,7 +41,7 @@ def monitor(
     ] = False,
     from_start: Annotated[
         bool,
-        typer.Option("--from-start", "-s", help="Read a source that is new to us from its top."),
+        typer.Option("--from-start", "-s", help="Start at the top of the log, not at its end."),
     ] = False,
     log_file: Annotated[
         Path | None,

@@ -8,6 +8,7 @@ import re
 import stat
 import time
 import zlib
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -53,13 +54,17 @@ class FileSource:
         self._close()
         return Batch([], position)
 
+    def earlier_lines(self) -> Iterator[bytes]:
+        """The lines of the present log that lie before the position."""
+        return self._live.lines_before() if self._live else iter(())
+
     def _begin(self, from_start: bool) -> Batch:
         self._live, self._modified = self._open_live(), time.time_ns()
         starts = (first_bytes(path) for path, _ in self._copies()[:MAX_COPIES_SEARCHED])
-        self._finished = [(len(start), zlib.crc32(start)) for start in starts if start]
+        self._finished = [_start_of(start) for start in starts if start]
         passed = self._live.skip_to_end() if self._live and not from_start else b""
         if self._live:
-            self._modified = self._live.status().st_mtime_ns
+            self._modified = self._live.modified()
         return Batch([(self.name, passed)], self._position())
 
     def _resume(self, position: str) -> Batch:
@@ -80,7 +85,7 @@ class FileSource:
             if self._is_out_of_step():
                 self._find_files([])
             for file in self._files():
-                offset, modified = file.bookmark.offset, file.status().st_mtime_ns
+                offset, modified = file.bookmark.offset, file.modified()
                 lines = file.read()
                 if lines is None:
                     self._find_files([])
@@ -144,6 +149,7 @@ class FileSource:
                 self._finish(bookmark)
         self._live, self._rotated = live, kept
         self._rotated += self._unread_copies()
+        self._rotated.sort(key=lambda file: 0 if file.bookmark.offset else file.modified())
 
     def _copy_with(self, bookmark: Bookmark, taken: list[LogFile]) -> LogFile | None:
         inodes = {file.bookmark.inode for file in taken}
@@ -165,8 +171,7 @@ class FileSource:
 
     def _unread_copies(self) -> list[LogFile]:
         inodes = {file.bookmark.inode for file in self._files()}
-        starts = self._finished + [file.bookmark.start for file in self._files()]
-        current = first_bytes(self._path) if self._live else b""
+        starts = self._finished + [_start_of(file.first_bytes()) for file in self._files()]
         files = []
         for path, status in reversed(self._copies()):
             if status.st_mtime_ns <= self._modified or status.st_ino in inodes:
@@ -174,10 +179,10 @@ class FileSource:
             start = (
                 first_bytes(path) if _ROTATED.fullmatch(path.name, len(self._path.name)) else b""
             )
-            if start and start != current and not any(_starts_as(start, known) for known in starts):
+            if start and not any(_starts_as(start, known) for known in starts):
                 with suppress(OSError):
                     files.append(LogFile(path))
-                    starts.append((len(start), zlib.crc32(start)))
+                    starts.append(_start_of(start))
         return files
 
     def _copies(self) -> list[tuple[Path, os.stat_result]]:
@@ -208,6 +213,10 @@ class FileSource:
         for file in self._files():
             file.close()
         self._live, self._rotated = None, []
+
+
+def _start_of(text: bytes) -> tuple[int, int]:
+    return len(text), zlib.crc32(text)
 
 
 def _starts_as(text: bytes, start: tuple[int, int]) -> bool:

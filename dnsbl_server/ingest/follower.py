@@ -1,14 +1,15 @@
 """Follows one source. Its position is committed together with the bans that its lines bring."""
 
 import asyncio
-import hashlib
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import chain
 
 from dnsbl_server.config import Config
 from dnsbl_server.ingest.database import Database
+from dnsbl_server.ingest.files import FileSource
 from dnsbl_server.ingest.recorder import Counted, Recorder, Sighting
 from dnsbl_server.ingest.source import Batch, Source
 from dnsbl_server.maillog.parser import LogParser
@@ -29,20 +30,21 @@ class Follower:
     def __init__(self, config: Config, source: Source, recorder: Recorder, report: Report) -> None:
         self._config, self._source, self._recorder, self._report = config, source, recorder, report
         self._database = Database(config.database)
-        self._reading = int.from_bytes(
-            hashlib.sha256(source.name.encode(errors="replace")).digest()[:7]
-        )
+        self._reading = sightings.reading_of(source.name)
         self._parser = LogParser(config)
         self._state = self._saved = SourceState(source.name)
         self._saved_at = 0.0
-        self._has_warned = False
+        self._has_warned = self._from_start = False
 
     async def start(self, *, from_start: bool) -> None:
         """Fixes the place from which lines count. Fails if the database cannot be opened."""
         await self._database.connect()
         await self._resume(from_start=from_start)
+        self._from_start = from_start
 
     async def run(self, stopping: asyncio.Event) -> None:
+        if self._from_start and isinstance(self._source, FileSource):
+            await self._import(self._source.earlier_lines())
         while not stopping.is_set():
             seen = self._parse(await self._source.read())
             waited = time.monotonic() - self._saved_at
@@ -55,6 +57,20 @@ class Follower:
     async def close(self) -> None:
         await self._source.drain()
         await self._database.aclose()
+
+    async def _import(self, chunks: Iterator[bytes]) -> None:
+        """Counts the lines before a saved position that were passed over at the first start."""
+        parser, reading = LogParser(self._config), sightings.new_import()
+
+        async def record(chunk: bytes, store: Store) -> list[Counted]:
+            seen = [(self._source.name, o) for o in parser.parse(chunk, int(time.time())).offences]
+            async with store.write() as transaction:
+                if not chunk:
+                    await sightings.end_import(transaction, reading)
+                return await self._recorder.record(transaction, reading, seen)
+
+        for chunk in chain(filter(None, chunks), [b""]):
+            self._report(await self._database.run(partial(record, chunk)))
 
     async def _resume(self, *, from_start: bool) -> None:
         async def load(store: Store) -> SourceState:

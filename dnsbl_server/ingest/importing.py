@@ -21,7 +21,6 @@ from dnsbl_server.ingest.streams import whole_lines
 from dnsbl_server.maillog.parser import LogParser
 from dnsbl_server.routing.router import Router
 from dnsbl_server.store import Store, open_store, routes, sightings
-from dnsbl_server.times import WEEK
 
 OFFENCES_AT_ONCE = 8000
 # A pipe that is silent this long has its offences committed, since more may be long in coming.
@@ -70,8 +69,7 @@ class _Import:
     ) -> None:
         self._store, self._recorder, self._name, self._report = store, recorder, name, report
         self._parser = LogParser(config)
-        # Negative, unlike the readings of followed sources, and in order of age.
-        self._reading = -time.time_ns()
+        self._reading = sightings.new_import()
         self._seen: list[Sighting] = []
         self._totals = Totals()
 
@@ -92,9 +90,7 @@ class _Import:
                 await self._commit()
         await self._commit()
         async with self._store.write() as transaction:
-            await sightings.forget(transaction, self._reading, self._reading)
-            # And those of imports that were killed long ago.
-            await sightings.forget(transaction, self._reading + WEEK * 10**9, -1)
+            await sightings.end_import(transaction, self._reading)
         return self._totals
 
     async def _commit(self) -> None:

@@ -6,6 +6,7 @@ import stat
 import tempfile
 import time
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
@@ -38,10 +39,12 @@ class LogFile:
         status = self.status()
         self.bookmark = Bookmark(status.st_ino)
         self.grew_at = time.monotonic()
+        self._packed_at = 0
         try:
             if not stat.S_ISREG(status.st_mode):
                 raise OSError("not a regular file")
             if self._bytes(0, 2) == GZIP_MAGIC:
+                self._packed_at = status.st_mtime_ns
                 self._unpack(path)
         except OSError:
             self.close()
@@ -49,6 +52,12 @@ class LogFile:
 
     def status(self) -> os.stat_result:
         return os.fstat(self._file.fileno())
+
+    def modified(self) -> int:
+        return self._packed_at or self.status().st_mtime_ns
+
+    def first_bytes(self) -> bytes:
+        return self._bytes(0, MARK_BYTES)
 
     def holds(self, bookmark: Bookmark) -> bool:
         """Whether the text up to the bookmark is in this file."""
@@ -89,6 +98,16 @@ class LogFile:
             return b""
         self._advance(offset - before + end, skipping, data[max(0, end - MARK_BYTES) : end])
         return lines
+
+    def lines_before(self) -> Iterator[bytes]:
+        """The lines from the top to the bookmark."""
+        start, end = 0, self.bookmark.offset
+        while data := self._bytes(start, min(BATCH_BYTES, end - start)):
+            whole = data.rfind(b"\n") + 1
+            yield data[
+                data.find(b"\n") + 1 if start and self._bytes(start - 1, 1) != b"\n" else 0 : whole
+            ]
+            start += whole or len(data)
 
     def close(self) -> None:
         self._file.close()

@@ -17,6 +17,7 @@ from dnsbl_server.ingest import upkeep
 from dnsbl_server.ingest.files import FileSource
 from dnsbl_server.ingest.follower import Follower, Report
 from dnsbl_server.ingest.journald import JournalSource
+from dnsbl_server.ingest.mapkeeper import keep_maps
 from dnsbl_server.ingest.recorder import Recorder
 from dnsbl_server.ingest.source import Source
 from dnsbl_server.ingest.syslog import SyslogSource
@@ -36,6 +37,8 @@ async def monitor(config: Config, report: Report, *, from_start: bool) -> None:
             f"{config.path} names nothing to follow: set logs, journal or syslog under [ingest],"
             " or import one log with -i"
         )
+    if config.maps.zone not in (None, *config.zones):
+        raise DnsblError(f"{config.path}: maps.zone: there is no zone {config.maps.zone}")
     loop, stopping = asyncio.get_running_loop(), asyncio.Event()
     work = asyncio.create_task(_run(config, report, from_start, stopping))
 
@@ -62,7 +65,7 @@ async def _run(config: Config, report: Report, from_start: bool, stopping: async
             stack.push_async_callback(follower.close)
             await follower.start(from_start=from_start)
         await upkeep.load_table(router)
-        chores = [upkeep.keep_routes(config, router), upkeep.keep_maps(config)]
+        chores = [upkeep.keep_routes(config, router), keep_maps(config)]
         try:
             async with asyncio.TaskGroup() as group:
                 tasks = [group.create_task(chore) for chore in chores]

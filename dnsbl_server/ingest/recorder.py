@@ -1,6 +1,7 @@
 """Turns a batch of offences into infractions and bans, inside the caller's transaction."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 from dnsbl_server.admin import ladders, rerouting
@@ -8,9 +9,9 @@ from dnsbl_server.escalation.ledger import Infraction, Ledger
 from dnsbl_server.escalation.policy import Place, Policy
 from dnsbl_server.maillog.parser import Offence
 from dnsbl_server.maillog.stamps import FUTURE_SLACK
-from dnsbl_server.model import Change
+from dnsbl_server.model import ALLOW, Change
 from dnsbl_server.routing.router import Router
-from dnsbl_server.store import Transaction, allowlist, routes, sightings
+from dnsbl_server.store import Transaction, allowlist, journal, routes, sightings
 from dnsbl_server.store.allowlist import Allowlist
 from dnsbl_server.targets import Asn, Network
 
@@ -32,6 +33,8 @@ class Recorder:
         self.policy = policy
         self.router = router
         self._exempt = Allowlist((network, network) for network in policy.exempt)
+        self._allowed = Allowlist([])
+        self._position: journal.Position | None = None
 
     async def record(
         self, transaction: Transaction, reading: int, seen: Sequence[Sighting]
@@ -40,7 +43,7 @@ class Recorder:
         if not seen:
             return []
         now, policy = transaction.now, self.policy
-        allowed = await allowlist.load(transaction, now)
+        allowed = await self._allowlist(transaction)
         subjects = {
             client: policy.subject(client)
             for client in {offence.client for _, offence in seen}
@@ -71,6 +74,14 @@ class Recorder:
             counted[-1].bans.extend(bans)
         return counted
 
+    async def _allowlist(self, transaction: Transaction) -> Allowlist:
+        now = transaction.now
+        position, changes = await journal.changes_since(transaction, self._position, now)
+        if changes is None or ALLOW in changes:
+            self._allowed = await allowlist.load(transaction, now)
+        self._position = position
+        return self._allowed
+
     async def _open_ledger(
         self,
         transaction: Transaction,
@@ -79,7 +90,16 @@ class Recorder:
         earliest: int,
     ) -> Ledger:
         """First makes `places` and the store agree on where each address is."""
-        ledger = await ladders.open_ledger(transaction, self.policy, allowed, places, earliest)
+        open_ledger = partial(
+            ladders.open_ledger,
+            transaction,
+            transaction.now,
+            self.policy,
+            allowed,
+            places,
+            earliest,
+        )
+        ledger = await open_ledger()
         differing = {
             address: standing.place
             for address, place in places.items()
@@ -91,7 +111,7 @@ class Recorder:
         places.update({a: place for a, place in differing.items() if a not in moved})
         if moved:
             await rerouting.move(transaction, self.policy, self.router, allowed, moved)
-        return await ladders.open_ledger(transaction, self.policy, allowed, places, earliest)
+        return await open_ledger()
 
     async def _count(
         self,

@@ -20,6 +20,7 @@ BLOCK_BYTES = 256 * 1024
 MAX_SKIPPED_BYTES = 64 * 1024**2
 # Logs shrink about 10 to 1, and one line repeated about 300 to 1. A bomb shrinks 1000 to 1.
 MAX_GZIP_RATIO = 500
+MAX_UNCHECKED_BYTES = 8 * 1024**2
 _OTHER_PACKINGS = {b"BZh9": "bzcat", b"\xfd7zX": "xzcat", b"\x28\xb5\x2f\xfd": "zstdcat"}
 
 log = logging.getLogger(__name__)
@@ -72,7 +73,7 @@ def unzipped_blocks(path: Path, read: Read) -> Iterator[bytes]:
             block = unzipper.decompress(data, BLOCK_BYTES)
             unpacked += len(block)
             data = unzipper.unused_data if unzipper.eof else unzipper.unconsumed_tail
-            if unpacked > max(MAX_SKIPPED_BYTES, MAX_GZIP_RATIO * (packed - len(data))):
+            if unpacked > max(MAX_UNCHECKED_BYTES, MAX_GZIP_RATIO * (packed - len(data))):
                 raise DnsblError(
                     f"{path}: unpacks to more than {MAX_GZIP_RATIO} times its size; no log does"
                 )

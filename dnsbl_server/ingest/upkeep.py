@@ -86,7 +86,3 @@ async def _keep_tables(database: Database, policy: Policy, router: Router) -> No
                 due = time.monotonic() + (pause if problems else HOUR)
             await asyncio.sleep(2 * IDLE_SECONDS)
             is_new = await load_table(router)
-
-
-async def keep_maps(config: Config) -> None:
-    pass

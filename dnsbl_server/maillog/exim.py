@@ -43,7 +43,7 @@ def parse(line: Line, sessions: Sessions) -> list[Event]:
     if match := _ARRIVED.match(line.message):
         sessions.remember(f"{line.host} {match[1]}", match[3])
     elif (match := _DELIVERED.match(line.message)) and (
-        client := sessions.clients.get(f"{line.host} {match[1]}")
+        client := sessions.clients.get(f"{line.host} {match[1]}", "")
     ):
         return [Event("recipient", client, recipients=(match[3] or match[2],), queue_id=match[1])]
     return []

@@ -25,7 +25,8 @@ _HEADER = re.compile(
     # RFC 5424: version, stamp, host, program, process, message id, structured data.
     rf'1 ({STAMP}|-) (\S++) (\S++) \S++ \S++ (?:-|(?:\[(?:[^"\]]|"(?:[^"\\]|\\.)*+")*+\])++) +'
     # Syslog files and RFC 3164. Exim and rspamd write their own files, with nothing but a stamp.
-    rf"|({STAMP}) +(?:(?:([^ :=\[#]++|[0-9a-f:]+) +)?({_PROGRAM})(?:\[[0-9]++\])?: ++|(?:\[[0-9]+\] )?)"
+    rf"|({STAMP}) +(?:(?:([^ :=\[#]++|[0-9a-f:]+) +)?({_PROGRAM})"
+    r"(?:\[[0-9]++\])?: ++|(?:\[[0-9]+\] )?)"
     r")\ufeff?"
 )
 # What says who wrote a line, found for a whole run of lines in one pass.

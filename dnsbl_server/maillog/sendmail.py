@@ -75,8 +75,8 @@ def _joined(queue_id: str, text: str, client: str, sender: str) -> Event | None:
         reply = f"{match[1][:10]} {match[1].rpartition('... ')[2]}"
         return Event("reject", client, reply[0] == "4", reply, (), (sender,))
     if match := _DELIVERED.match(text):
-        recipients = tuple(map(_bare, match[1].rstrip(",").split(",")))
-        return Event("recipient", client, recipients=recipients, queue_id=queue_id)
+        addresses = tuple(map(_bare, match[1].rstrip(",").split(",")))
+        return Event("recipient", client, recipients=addresses, queue_id=queue_id)
     return None
 
 

@@ -67,9 +67,10 @@ def _may_cover(chunk: bytes, address: Network) -> bool:
     """No route is wider than the first group of an address, but an iptoasn range can be."""
     text = str(address)
     group = text[: text.index("." if address.version == 4 else ":") + 1].encode()
-    return (
-        group in chunk[:5] or b"\n" + group in chunk or not re.search(rb"\n\S+(/|\t\d+\t)", chunk)
-    )
+    if chunk.startswith(group) or b"\n" + group in chunk:
+        return True
+    last = chunk[chunk.rfind(b"\n", 0, -1) + 1 :].split()
+    return not (len(last) == 2 or (len(last) == 3 and len(last[1]) <= 3))
 
 
 def _parse_line(fields: list[str]) -> tuple[Iterable[bytes], int, str]:

@@ -4,8 +4,8 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from dnsbl_server.escalation.ledger import ACTOR, BAN, IMPORT, RESTART
-from dnsbl_server.model import ALLOW, LOCAL
-from dnsbl_server.store import history
+from dnsbl_server.model import ALLOW, LOCAL, Listing
+from dnsbl_server.store import history, listings
 from dnsbl_server.store.database import Reader, Transaction
 from dnsbl_server.store.history import Event
 from dnsbl_server.targets import Target, from_key
@@ -27,7 +27,7 @@ class Selection(NamedTuple):
 
 
 # A source is also named by what precedes its colon: `syslog` stands for `syslog:192.0.2.1`.
-_SOURCE = "(:source IS NULL OR source = :source OR substr(source, 1, length(:source) + 1) = :source || ':')"
+_SOURCE = "(:source IS NULL OR instr(source || ':', :source || ':') = 1)"
 
 
 async def infractions_in(reader: Reader, selection: Selection) -> list[tuple[int, Target]]:
@@ -35,7 +35,8 @@ async def infractions_in(reader: Reader, selection: Selection) -> list[tuple[int
         return []
     rows = await reader.rows(
         "SELECT id, key FROM infractions WHERE weight AND recorded BETWEEN :since AND :until"
-        f" AND rule NOT IN ('{RESTART}', '{IMPORT}') AND rule = coalesce(:rule, rule) AND {_SOURCE}",
+        f" AND rule != '{RESTART}' AND (rule != '{IMPORT}' OR :actor IS NULL)"
+        f" AND rule = coalesce(:rule, rule) AND {_SOURCE}",
         selection._asdict(),
     )
     return [(number, from_key(key)) for number, key in rows]
@@ -64,8 +65,32 @@ async def undo_decisions(transaction: Transaction, events: list[Event]) -> None:
 async def decisions_about(reader: Reader, name: str, targets: Iterable[Target]) -> list[Event]:
     """What people and other programs did to these targets, if it has not been undone."""
     rows = await reader.rows_in(
-        f"SELECT {history.COLUMNS} FROM history WHERE list = ? AND {_DECIDED} AND key IN ({{keys}})",
+        f"SELECT {history.COLUMNS} FROM history WHERE list = ? AND {_DECIDED}"
+        " AND key IN ({keys})",
         (target.key for target in targets),
         name,
     )
     return [history.from_row(row) for row in rows]
+
+
+async def last_history_id(reader: Reader) -> int:
+    return int(await reader.value("SELECT coalesce(max(id), 0) FROM history"))
+
+
+async def changed_since(reader: Reader, last: int) -> list[tuple[Listing, Listing]]:
+    """Each listing that changed after that history row: as it was then, and as it is now."""
+    pairs = []
+    for row in await reader.rows(
+        "WITH changed AS (SELECT DISTINCT list, key FROM history WHERE id > ?1)"
+        f" SELECT old.*, {listings.COLUMNS} FROM ("
+        "  SELECT list AS l, key AS k, (SELECT max(id) FROM history h"
+        "   WHERE h.key = changed.key AND h.list = changed.list AND id <= ?1) AS previous"
+        "  FROM changed) old CROSS JOIN listings ON list = l AND key = k ORDER BY list, key",
+        (last,),
+    ):
+        pairs.append((row[2], listings.from_row(row[3:])))
+    rows = await reader.rows_in(
+        f"SELECT id, {listings.COLUMNS} FROM history WHERE id IN ({{keys}})", (p[0] for p in pairs)
+    )
+    earlier = {row[0]: listings.from_row(row[1:]) for row in rows}
+    return [(earlier.get(number) or now._replace(removed=True), now) for number, now in pairs]

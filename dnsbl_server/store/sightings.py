@@ -5,15 +5,28 @@ counted N times is passed over the first N times that this one sees it. So a log
 nothing, and two identical lines in one log are two offences.
 """
 
+import hashlib
+import os
+import time
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 
 from dnsbl_server.store.database import Reader, Transaction
+from dnsbl_server.times import WEEK
+
+
+def reading_of(source: str) -> int:
+    return int.from_bytes(hashlib.sha256(os.fsencode(source)).digest()[:7])
+
+
+def new_import() -> int:
+    """Negative, unlike the reading of a source, and in order of age."""
+    return -time.time_ns()
 
 
 async def are_new(transaction: Transaction, reading: int, digests: Sequence[int]) -> list[bool]:
     """For each line in turn, whether it counts. The caller records those that do."""
-    counted = dict(
+    counted: dict[int, int] = dict(
         await transaction.rows_in(
             "SELECT digest, count(*) FROM infractions"
             " WHERE reading != ? AND digest IN ({keys}) AND digest NOT NULL GROUP BY digest",
@@ -40,9 +53,12 @@ async def are_new(transaction: Transaction, reading: int, digests: Sequence[int]
     return verdicts
 
 
-async def forget(transaction: Transaction, first: int, last: int) -> None:
-    """Drops the notes of the readings in that range, which have ended."""
-    await transaction.execute("DELETE FROM repeats WHERE reading BETWEEN ? AND ?", (first, last))
+async def end_import(transaction: Transaction, reading: int) -> None:
+    """Drops its notes, and those of imports that were killed long ago."""
+    await transaction.execute(
+        "DELETE FROM repeats WHERE reading = ?1 OR reading BETWEEN ?1 + ?2 AND -1",
+        (reading, WEEK * 10**9),
+    )
 
 
 async def times_counted(
@@ -50,8 +66,8 @@ async def times_counted(
 ) -> dict[tuple[int, bytes], list[int]]:
     """When each of these messages was counted, by message and by the key of the address."""
     times = defaultdict(list)
-    for message, key, time in await reader.rows_in(
+    for message, key, when in await reader.rows_in(
         "SELECT message, key, time FROM infractions WHERE message IN ({keys}) AND weight", messages
     ):
-        times[message, key].append(time)
+        times[message, key].append(when)
     return times

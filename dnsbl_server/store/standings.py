@@ -132,7 +132,7 @@ async def top_prefixes(reader: Reader, limit: int) -> list[Rank]:
             before = totals.get(prefix, (0, 0, None))
             totals[prefix] = before[0] + count, before[1] + addresses, asn
     top = sorted(totals.items(), key=lambda item: -item[1][0])[:limit]
-    providers = dict(
+    providers: dict[int | None, str] = dict(
         await reader.rows_in(
             "SELECT asn, provider FROM systems WHERE asn IN ({keys})", {t[2] for _, t in top}
         )
