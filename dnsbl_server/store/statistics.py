@@ -39,3 +39,10 @@ async def active_over_time(reader: Reader, name: str, instants: range) -> list[i
         for index in range(first, beyond):
             counts[index] += count
     return counts
+
+
+async def codes_in_use(reader: Reader, name: str, now: int) -> list[int]:
+    rows = await reader.rows(
+        f"SELECT DISTINCT code FROM listings WHERE list = ? AND {listings.ACTIVE}", (name, now)
+    )
+    return [code for (code,) in rows]

@@ -1,0 +1,120 @@
+"""SpamAssassin and rspamd, behind Unbound, each configured with what `dnsbl snippet` prints."""
+
+import json
+import re
+
+import pytest
+
+from tests.support import mail
+from tests.support.mail import LISTED, LISTED6, UNLISTED, UNLISTED6, message_from
+from tests.support.processes import wait_until
+from tests.support.site import DNSBL
+
+RULE = "BLOCKLIST_BL_EXAMPLE_TEST"
+# What in the stock configuration would fetch from the vendor or ask public lists.
+RSPAMD_OFFLINE = """
+ldconfig; useradd -r _rspamd
+install -d -o _rspamd -g _rspamd /var/lib/rspamd /var/log/rspamd /run/rspamd
+cd /etc/rspamd; mkdir -p local.d
+for name in fuzzy_check phishing rspamd_update whitelist mid mime_types dmarc spf; do
+    echo 'enabled = false;' > local.d/$name.conf
+done
+for name in rbl multimap; do
+    sed -i -e '/^  rbls {/,/^  }/d' -e '/https:/d' modules.d/$name.conf
+done
+sed -i '/^  [a-z_]* {$/,/^  }/d' modules.d/multimap.conf
+echo 'disable_hyperscan = true; map_watch_interval = 1s;' > local.d/options.inc
+# Compiling the full list of suffixes takes most of the time to start.
+printf 'net\\ntest\\n' > /usr/share/rspamd/effective_tld_names.dat
+echo 'count = 1;' > local.d/worker-normal.inc
+echo 'enabled = false;' > local.d/worker-proxy.inc
+echo 'provider_info { ip4 = "asn.example.test"; ip6 = "asn.example.test"; }' > local.d/asn.conf
+"""
+
+
+@pytest.fixture(scope="module")
+def world(tmp_path_factory):
+    with mail.mail_world(tmp_path_factory.mktemp("mail")) as world:
+        yield world
+
+
+def prepare_spamassassin(machine):
+    """The stock plugins, and none of the stock rules."""
+    machine.append("/etc/rules/10.cf", "use_bayes 0\nutil_rb_tld net org com\n")
+    machine.append("/etc/rules/10.cf", "add_header all Status _YESNO_ tests=_TESTS_ end\n")
+
+
+def spamassassin_on(machine, message):
+    output = machine.run("spamassassin -x -C /etc/rules", input=message)
+    verdict, tests = re.search(r"X-Spam-Status: (\w+)\s+tests=(.*?)\s+end", output, re.S).groups()
+    return verdict, set(re.findall(r"BLOCKLIST\w+", tests))
+
+
+def test_spamassassin_has_a_rule_for_each_code(world):
+    with world.machine("spamassassin") as machine:
+        prepare_spamassassin(machine)
+        world.apply("spamassassin", machine)
+        assert machine.run("spamassassin -x -C /etc/rules --lint") == ""
+        for client, code in {**LISTED, LISTED6: 2}.items():
+            expected = "Yes", {RULE, f"{RULE}_{code}"}
+            assert spamassassin_on(machine, message_from(client)) == expected
+        assert spamassassin_on(machine, message_from(UNLISTED)) == ("No", set())
+
+
+def test_spamassassin_asks_about_domains_if_the_zone_lists_them(world, make_site):
+    site = make_site()
+    site.write("domains", ".spam-example.org\n")
+    site.configure('[lists.d]\nfiles = ["domains"]\nformat = "dnset"', zone='lists = ["d"]')
+    site.serve()
+    with world.machine("spamassassin") as machine:
+        prepare_spamassassin(machine)
+        machine.append("/etc/rules/10.cf", f"dns_server 127.0.0.1:{site.port}\n")
+        for path, text in mail.sections(site.run("snippet", "spamassassin").stdout).items():
+            machine.append(path, text)
+        spam = message_from(UNLISTED, "a@spam-example.org", "See http://www.spam-example.org/")
+        assert spamassassin_on(machine, spam)[1] == {f"{RULE}_URI", f"{RULE}_FROM"}
+        ham = message_from(UNLISTED, body="See http://www.good-example.org/")
+        assert spamassassin_on(machine, ham)[1] == set()
+
+
+def start_rspamd(machine):
+    assert "syntax OK" in machine.run("rspamadm configtest")
+    machine.start("rspamd -f -u _rspamd -g _rspamd")
+    wait_until(lambda: mail.is_listening("127.0.0.1", 11333), "rspamd", 90)
+
+
+def rspamd_on(machine, client):
+    """The scores of our symbols."""
+    command = f"rspamc -t 60 -h 127.0.0.1:11333 --json -i {client}"
+    symbols = json.loads(machine.run(command, input=message_from(client)))["symbols"]
+    return {name: symbol["score"] for name, symbol in symbols.items() if "BLOCKLIST" in name}
+
+
+def test_rspamd_has_a_symbol_for_each_code(world):
+    with world.machine("rspamd") as machine:
+        machine.run(RSPAMD_OFFLINE)
+        world.apply("rspamd", machine)
+        start_rspamd(machine)
+        for client, code in {**LISTED, LISTED6: 2}.items():
+            assert rspamd_on(machine, client) == {f"{RULE}_{code}": 7}
+        assert rspamd_on(machine, UNLISTED) == rspamd_on(machine, UNLISTED6) == {}
+
+
+def test_rspamd_follows_the_maps(world):
+    world.site.write("mail.log", "")
+    world.configure(
+        '[ingest]\nlogs = ["mail.log"]\n'
+        '[maps]\nip = "/var/lib/dnsbl-maps/ip.map"\nasn = "/var/lib/dnsbl-maps/asn.map"'
+    )
+    with world.machine("rspamd") as machine:
+        machine.run(f"{RSPAMD_OFFLINE}\nmkdir /var/lib/dnsbl-maps")
+        world.apply("rspamd-maps", machine)
+        machine.start(f"{DNSBL} monitor -c {world.site.config}")
+        wait_until(machine.path("/var/lib/dnsbl-maps/asn.map").exists, "the maps")
+        start_rspamd(machine)
+        wait_until(lambda: rspamd_on(machine, "192.0.2.10") == {"BLOCKLIST_MAP_IP": 7})
+        assert rspamd_on(machine, LISTED6) == {"BLOCKLIST_MAP_IP": 7}
+        assert rspamd_on(machine, "203.0.113.7")["BLOCKLIST_MAP_ASN"] == 7
+        assert rspamd_on(machine, UNLISTED) == {}
+        world.site.run("delist", "192.0.2.10")
+        wait_until(lambda: rspamd_on(machine, "192.0.2.10") == {}, "rspamd to read the map", 90)

@@ -1,0 +1,96 @@
+"""Sendmail, Postfix and Exim, behind Unbound, each configured with what `dnsbl snippet` prints."""
+
+import pytest
+
+from tests.support import mail
+from tests.support.mail import LISTED, LISTED6, LOOKUP_URL, RELAYER, UNLISTED, UNLISTED6, offer_mail
+from tests.support.processes import wait_until
+from tests.support.site import ZONE
+
+EXIM = """
+primary_hostname = mx.example.test
+local_interfaces = <; 192.0.2.1 ; 2001:db8::1
+keep_environment =
+tls_advertise_hosts =
+acl_smtp_rcpt = rcpt
+begin acl
+rcpt:
+.include /etc/exim4/dnsbl.acl
+accept
+"""
+
+
+@pytest.fixture(scope="module")
+def world(tmp_path_factory):
+    with mail.mail_world(tmp_path_factory.mktemp("mail")) as world:
+        yield world
+
+
+def assert_refused(client, code, *words):
+    reply = offer_mail(client)
+    assert reply[0] == code, reply
+    assert all(word in reply[1] for word in (ZONE, *words)), reply
+
+
+@pytest.mark.parametrize("name", ["sendmail", "sendmail-enhdnsbl"])
+def test_sendmail(world, name):
+    with world.machine("sendmail") as machine:
+        mail.start_sendmail(machine, world.snippet(name))
+        for client in LISTED:
+            assert_refused(client, 550, f"{LOOKUP_URL}?q={client}")
+        assert offer_mail(UNLISTED)[0] == 250
+
+
+@pytest.mark.parametrize("name", ["sendmail", "sendmail-enhdnsbl"])
+def test_sendmail_without_a_lookup_page(world, make_site, name):
+    plain = mail.sections(make_site().run("snippet", name).stdout)
+    with world.machine("sendmail") as machine:
+        mail.start_sendmail(machine, plain)
+        assert_refused("192.0.2.10", 550)
+        # This site knows nothing of 127.0.0.9, and only enhdnsbl looks at the code.
+        assert offer_mail("192.0.2.99")[0] == (550 if name == "sendmail" else 250)
+
+
+def test_postfix(world):
+    with world.machine("postfix") as machine:
+        mail.start_postfix(machine, world.snippet("postfix"))
+        for client in (*LISTED, LISTED6):
+            assert_refused(client, 554, f"{LOOKUP_URL}?q={client}")
+        assert offer_mail(UNLISTED)[0] == offer_mail(UNLISTED6)[0] == 250
+
+
+def test_postscreen(world):
+    with world.machine("postfix") as machine:
+        mail.start_postfix(machine, world.snippet("postscreen"))
+        for client in ("192.0.2.99", LISTED6):
+            assert_refused(client, 550)
+        assert offer_mail(UNLISTED)[0] == 250
+
+
+def test_exim(world):
+    with world.machine("exim") as machine:
+        world.apply("exim", machine)
+        machine.append("/etc/exim4/exim4.conf", EXIM)
+        machine.run(
+            "ldconfig; useradd -r --badname Debian-exim\n"
+            "install -d -o Debian-exim /var/spool/exim4 /var/log/exim4"
+        )
+        machine.start("exim4 -bdf")
+        wait_until(lambda: mail.is_listening(mail.MX, 25), "Exim")
+        for client in (*LISTED, LISTED6):
+            assert_refused(client, 550, f"{LOOKUP_URL}?q={client}")
+        assert offer_mail(UNLISTED)[0] == offer_mail(UNLISTED6)[0] == 250
+
+
+def test_a_relay_attempt_at_postfix_gets_the_client_refused_by_sendmail(world):
+    with world.machine("postfix") as first, world.machine("sendmail") as second:
+        mail.start_postfix(first, {})
+        mail.start_sendmail(second, world.snippet("sendmail"), port=2525)
+        world.configure(f'[ingest]\nlogs = ["{first.path("/var/log/mail.log")}"]')
+        with world.site.start("monitor", "-s"):
+            assert offer_mail(RELAYER, 2525)[0] == 250
+            code, text = offer_mail(RELAYER, recipient="victim@example.org")
+            assert (code, "Relay access denied" in text) == (454, True)
+            wait_until(lambda: offer_mail(RELAYER, 2525)[0] == 550, "Sendmail to refuse")
+        assert f"{RELAYER} listed at {ZONE}" in offer_mail(RELAYER, 2525)[1]
+        assert offer_mail(UNLISTED, 2525)[0] == 250
