@@ -15,6 +15,7 @@ DatasetType = Literal[
 ]
 Format = Literal["auto", "plain", "rspamd", "json", "csv", "bind", "ldif", DatasetType]
 DATASET_TYPES: tuple[str, ...] = get_args(DatasetType)
+FORMATS: tuple[str, ...] = get_args(Format)
 _UNITS = {"": 1, "k": 1024, "m": 1024**2, "g": 1024**3}
 
 

@@ -12,8 +12,8 @@ from dnsbl_server.config.values import MAX_TTL
 from dnsbl_server.errors import InvalidValueError
 from dnsbl_server.formats.entries import Entry, Lines, Reading, listable
 from dnsbl_server.formats.reversed import ADDRESS_LABEL, parse_name, parse_txt
-from dnsbl_server.model import LOOPBACK, parse_code
-from dnsbl_server.targets import Network, Target
+from dnsbl_server.model import parse_code
+from dnsbl_server.targets import Target
 from dnsbl_server.text import quoted
 from dnsbl_server.times import parse_duration
 
@@ -50,11 +50,6 @@ def read(lines: Lines) -> Reading:
         for index, code in enumerate(node.codes):
             reason = texts[min(index, len(texts) - 1)]
             yield node.number, Entry(target, reason, code, ttl=node.ttl)
-
-
-def is_test_entry(entry: Entry) -> bool:
-    """RFC 5782 has a list list its own codes."""
-    return isinstance(entry.target, Network) and LOOPBACK.contains(entry.target)
 
 
 class _Zone:

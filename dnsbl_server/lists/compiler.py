@@ -1,15 +1,16 @@
 """Turns the files of a list into a CompiledList."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict
 
 from dnsbl_server.config.lists import ListSettings
 from dnsbl_server.escalation.policy import PRIVATE
-from dnsbl_server.index.compiled import CompiledList, Part
+from dnsbl_server.index.compiled import CompiledList
 from dnsbl_server.lists.datasets import Dataset, DatasetReader
 from dnsbl_server.lists.files import ENTRY_FORMATS, ListFile, formats_of
 from dnsbl_server.lists.findings import Findings
 from dnsbl_server.lists.listings import ListingReader
+from dnsbl_server.targets import Network
 
 
 def compile_list(
@@ -42,7 +43,8 @@ def compile_list(
         max((built.shares[0] for built in served), default=0),
         max((built.shares[1] for built in served), default=0),
     )
-    findings.remarks += _private_space(parts)
+    tables = [part.table for part in parts if part.kind == "addresses"]
+    findings.remarks += private_space(lambda block: any(one.touches(block) for one in tables))
     specials = [reader.specials for reader in readers.values()]
     return CompiledList(
         parts,
@@ -60,12 +62,9 @@ def findings_of(compiled: CompiledList) -> Findings:
     return Findings(**compiled.notes["findings"])
 
 
-def _private_space(parts: Sequence[Part]) -> list[str]:
-    covered = [
-        str(block)
-        for block in PRIVATE
-        if any(part.kind == "addresses" and part.table.touches(block) for part in parts)
-    ]
+def private_space(touches: Callable[[Network], bool]) -> list[str]:
+    """A warning, if a list has anything in private space."""
+    covered = [str(block) for block in PRIVATE if touches(block)]
     if not covered:
         return []
-    return [f"lists private addresses, in {', '.join(covered)}: keep your own networks out of it"]
+    return [f"private addresses are listed, in {', '.join(covered)}: allow those that are yours"]

@@ -1,0 +1,50 @@
+"""`check`: reads every list as the server would, without serving it."""
+
+import time
+from typing import NamedTuple
+
+from dnsbl_server.config import Config
+from dnsbl_server.errors import DnsblError
+from dnsbl_server.formats.detect import ADDRESSES, DOMAINS
+from dnsbl_server.index.compiled import CompiledList
+from dnsbl_server.lists import loader
+from dnsbl_server.lists.compiler import findings_of
+from dnsbl_server.times import format_instant
+
+_FORMAT_NAMES = {ADDRESSES: "rbldnsd", DOMAINS: "domain names"}
+
+
+class ListCheck(NamedTuple):
+    name: str
+    summary: str
+    messages: list[str]
+    is_sound: bool
+
+
+def check_list(config: Config, name: str) -> ListCheck:
+    """A list with a URL is fetched only if the server has no good download of it."""
+    settings = config.lists[name]
+    compiled, error = loader.inspect(name, settings, config.cache)
+    if settings.url and not compiled:
+        try:
+            compiled, error = loader.trial_fetch(name, settings), ""
+        except DnsblError as failure:
+            error = str(failure)
+    if compiled is None:
+        return ListCheck(name, "cannot be loaded", [error], False)
+    if error:
+        return ListCheck(name, f"{_describe(compiled)} in its last good version", [error], False)
+    findings = findings_of(compiled)
+    messages = findings.report()
+    has_expired = compiled.expires is not None and compiled.expires < time.time()
+    if has_expired:
+        messages.append(f"its $TIMESTAMP expired at {format_instant(compiled.expires or 0)}")
+    if not any(name in zone.lists for zone in config.zones.values()):
+        messages.append("no zone has it in its `lists`, so it is not served")
+    is_sound = not (findings.bad_lines or findings.cut_short or has_expired)
+    return ListCheck(name, _describe(compiled), messages, is_sound)
+
+
+def _describe(compiled: CompiledList) -> str:
+    formats = ", ".join(_FORMAT_NAMES.get(one, one) for one in findings_of(compiled).formats)
+    return f"{compiled.entries} {'entry' if compiled.entries == 1 else 'entries'} ({formats})"

@@ -1,0 +1,28 @@
+"""dnsbl check"""
+
+import typer
+
+from dnsbl_server.cli.common import ConfigOption, say
+from dnsbl_server.config import load_config
+from dnsbl_server.errors import DnsblError
+from dnsbl_server.text import printable
+
+app = typer.Typer()
+
+
+@app.command()
+def check(config: ConfigOption = None) -> None:
+    """Validate the configuration and its lists, without serving."""
+    from dnsbl_server.admin.checking import check_list
+
+    settings, faulty = load_config(config), []
+    for name in settings.lists:
+        result = check_list(settings, name)
+        print(printable(f"list {name}: {result.summary}"), flush=True)
+        for message in result.messages:
+            say(f"list {name}: {message}")
+        if not result.is_sound:
+            faulty.append(name)
+    if faulty:
+        raise DnsblError(f"there are faults in {', '.join(faulty)}")
+    print(printable(f"{settings.path}: ok"))

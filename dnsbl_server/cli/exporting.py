@@ -1,0 +1,80 @@
+"""dnsbl export"""
+
+import asyncio
+import sys
+import time
+from collections.abc import Iterable
+from enum import StrEnum, auto
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from dnsbl_server.atomic import replacing
+from dnsbl_server.cli.common import ConfigOption, ZoneOption, say
+from dnsbl_server.config import load_config
+from dnsbl_server.errors import UsageError
+
+app = typer.Typer()
+
+
+class Format(StrEnum):
+    plain = auto()
+    rbldnsd = auto()
+    csv = auto()
+    json = auto()
+    bind = auto()
+    ldif = auto()
+    rspamd = auto()
+
+
+@app.command()
+def export(
+    format: Annotated[Format, typer.Option("--format", help="What to write.")] = Format.plain,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", metavar="FILE", help="Else stdout.")
+    ] = None,
+    zone: ZoneOption = None,
+    lists: Annotated[
+        list[str] | None, typer.Option("--list", metavar="NAME", help="Only this list of the zone.")
+    ] = None,
+    base: Annotated[
+        str, typer.Option("--base", metavar="DN", help="For ldif: the entry above the zone.")
+    ] = "o=dns",
+    asn_output: Annotated[
+        Path | None, typer.Option("--asn-output", metavar="FILE", help="For rspamd: the AS map.")
+    ] = None,
+    config: ConfigOption = None,
+) -> None:
+    """Write out what a zone lists."""
+    from dnsbl_server.admin import exporting
+
+    if asn_output and format is not Format.rspamd:
+        raise UsageError("--asn-output goes with --format rspamd")
+    output = None if str(output) == "-" else output
+    settings = load_config(config)
+    name = settings.zone_name(zone)
+    settings = exporting.narrowed(settings, name, lists or ())
+    if format is Format.rspamd:
+        from dnsbl_server.admin.rspamd_maps import export_maps
+
+        asyncio.run(export_maps(settings, name, output, asn_output))
+        return
+    catalog = asyncio.run(exporting.current_catalog(settings))
+    if format is Format.bind:
+        from dnsbl_server.transfers.zonefile import zone_file
+
+        _write(zone_file(settings, catalog, name, int(time.time())), output)
+    else:
+        _write(
+            exporting.export(catalog, name, format, base, lambda x: say(f"warning: {x}")), output
+        )
+
+
+def _write(pieces: Iterable[str], output: Path | None) -> None:
+    if output is None:
+        sys.stdout.buffer.writelines(map(str.encode, pieces))
+        sys.stdout.buffer.flush()
+    else:
+        with replacing(output) as file:
+            file.writelines(map(str.encode, pieces))

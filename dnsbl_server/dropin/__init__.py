@@ -1,0 +1,1 @@
+"""`dnsbl-rbldnsd`: the server, run from rbldnsd's command line, with no database."""

@@ -1,0 +1,67 @@
+"""Starts the server in rbldnsd's order: bind, fork, pid file, chroot, drop root, load."""
+
+import logging
+import os
+import signal
+import sys
+from collections import deque
+from pathlib import Path
+
+from dnsbl_server.config import Config
+from dnsbl_server.dropin.confine import confine, find_account
+from dnsbl_server.dropin.daemon import Daemon, parse_facility
+from dnsbl_server.dropin.options import Options
+from dnsbl_server.dropin.statistics import Statistics
+from dnsbl_server.errors import DnsblError
+from dnsbl_server.index.plan import Manner
+from dnsbl_server.logs import log_to_stderr
+from dnsbl_server.service.sockets import bind_all
+from dnsbl_server.service.supervisor import Supervisor
+
+log = logging.getLogger(__name__)
+
+
+def serve(options: Options, config: Config, manner: Manner) -> None:
+    interval, facility = options.check_interval, parse_facility(options.value("F") or "daemon")
+    account = find_account(options.value("u"))
+    sockets = bind_all(config.server)
+    asked: deque[int] = deque()
+    for number in (signal.SIGUSR1, signal.SIGUSR2):
+        signal.signal(number, lambda received, _: asked.append(received))
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)  # until the supervisor takes it
+    log_to_stderr()
+    daemon = None
+    if not options.has("n"):
+        daemon = Daemon(facility, keep_stdout=config.server.query_log == Path("/dev/stdout"))
+    try:
+        if pid_file := options.value("p"):
+            _write_pid(Path(pid_file))
+        confine(options.value("r"), options.value("w"), account)
+        supervisor = Supervisor(config, sockets, lambda: config, manner, interval)
+        statistics = Statistics(supervisor.counters, options.value("s"), interval)
+
+        def tick() -> None:
+            if daemon and (supervisor.is_ready or options.has("q")):
+                daemon.ready()
+            statistics.tick()
+            while asked:
+                statistics.log()
+                if asked.popleft() == signal.SIGUSR2:
+                    statistics.reset()
+
+        supervisor.on_tick.append(tick)
+        supervisor.run()
+    except DnsblError as error:
+        if not daemon:
+            raise
+        log.error("%s", error)
+        sys.exit(error.exit_status)
+    statistics.log()
+    statistics.reset()
+
+
+def _write_pid(path: Path) -> None:
+    try:
+        path.write_text(f"{os.getpid()}\n")
+    except OSError as error:
+        raise DnsblError(f"{path}: cannot write the pid file: {error.strerror}") from None
