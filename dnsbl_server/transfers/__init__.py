@@ -1,0 +1,1 @@
+"""Zone transfers in both directions, NOTIFY and DNS UPDATE."""

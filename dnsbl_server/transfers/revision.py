@@ -1,0 +1,103 @@
+"""Brings the published rows of one part of a zone in line with a new layout for one name.
+
+The result is what laying out the whole zone would give, at the cost of the rows below that name.
+"""
+
+from collections.abc import Generator, Iterable, Iterator
+from itertools import chain, islice
+
+from dnsbl_server.index.nodes import WILDCARD
+from dnsbl_server.store.published import Draft
+from dnsbl_server.transfers import tree
+from dnsbl_server.transfers.contents import FENCE, Content
+from dnsbl_server.transfers.layout import Layout
+from dnsbl_server.transfers.tree import ROOT, UNLISTED, Node, Row, Shape
+
+_ROWS_PER_BATCH = 1000
+_PAST_ANY_LABEL = b"\xff"
+
+
+class Reviser:
+    """Its generators yield between batches, so that a caller can let other work in."""
+
+    def __init__(self, draft: Draft, part: bytes) -> None:
+        self._draft, self._part = draft, part
+
+    def replace(self, key: bytes, rows: Iterable[Row]) -> Generator[None, None, None]:
+        """Makes these, in order, all the rows at and below a key."""
+        remaining, start, last = iter(rows), key, False
+        while not last:
+            new = dict(islice(remaining, _ROWS_PER_BATCH))
+            last = len(new) < _ROWS_PER_BATCH
+            end = key + _PAST_ANY_LABEL if last else next(reversed(new)) + b"\0"
+            while old := self._draft.rows(self._part, start, end, _ROWS_PER_BATCH):
+                pairs = [(at, content, new.pop(at, b"")) for at, content in old]
+                self._draft.write(self._part, [pair for pair in pairs if pair[1] != pair[2]])
+                if len(old) < _ROWS_PER_BATCH:
+                    break
+                start = old[-1][0] + b"\0"
+                yield
+            self._draft.write(self._part, [(at, b"", content) for at, content in new.items()])
+            start = end
+            yield
+
+    def revise(self, key: bytes, layout: Layout) -> Generator[None, None, None]:
+        """`layout` need only be right at and below the key."""
+        path = list(tree.path_to(key))
+        node, above, was = ROOT, b"", UNLISTED
+        ancestors: list[tuple[Node, Shape, bytes]] = []
+        for label, child in path:
+            ancestors.append((node, was, label))
+            # Only an address has a cover that is not its wildcard.
+            above = self._wildcard(node) if node.is_address else was.cover
+            node, was = child, self._shape(child, above)
+            if was.uniform and node.key != key:  # nothing is written below it yet
+                layout = layout.surrounded(path[-1][1], was.cover)
+                break
+        yield from self.replace(node.key, layout.rows(node, above))
+        if not ancestors:
+            return
+        shape = layout.shape(node)
+        for parent, parent_was, label in reversed(ancestors):
+            if shape == was:
+                break
+            yield from self._settle(parent, label, shape)
+            shape, was = self._shape(parent, b""), parent_was
+
+    def _settle(self, node: Node, changed: bytes, shape: Shape) -> Generator[None, None, None]:
+        """Chooses a name's wildcard again after one of its children took a new shape."""
+        old, children = self._wildcard(node), {changed: shape}
+
+        def siblings() -> Iterator[tuple[bytes, Shape]]:
+            for label in node.labels:
+                if label != changed:
+                    children[label] = self._shape(node.child(label), old)
+                    yield label, children[label]
+
+        others = siblings()
+        new = tree.wildcard(node, chain([(changed, shape)], others))
+        if new == old:
+            children = {changed: shape}
+        else:
+            children.update(list(others))
+            self._draft.write(self._part, [(node.key + WILDCARD, old, new)])
+        for label, (cover, uniform) in children.items():
+            if uniform:
+                child = node.child(label)
+                yield from self.replace(child.key, tree.uniform_rows(child, cover, new))
+
+    def _shape(self, node: Node, above: Content) -> Shape:
+        rows = self._draft.rows(self._part, node.key, node.key + _PAST_ANY_LABEL, 3)
+        if not rows:
+            return Shape(above, True)
+        key, content = rows[0]
+        if content == FENCE and key == node.key:
+            return UNLISTED
+        if key != (node.key if node.is_address else node.key + WILDCARD):
+            return Shape(b"", False)
+        return Shape(content, rows == tree.uniform_rows(node, content))
+
+    def _wildcard(self, node: Node) -> Content:
+        key = node.key + WILDCARD
+        rows = self._draft.rows(self._part, key, key + b"\0", 1)
+        return rows[0][1] if rows else b""
