@@ -2,7 +2,7 @@
 
 import os
 import tomllib
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from dnsbl_server.config import federation, transfers
@@ -10,7 +10,7 @@ from dnsbl_server.config.accountability import AccountabilitySettings
 from dnsbl_server.config.escalation import EscalationSettings
 from dnsbl_server.config.federation import DirectorySettings, FederationSettings
 from dnsbl_server.config.ingest import IngestSettings
-from dnsbl_server.config.lists import ListSettings
+from dnsbl_server.config.lists import ListSettings, with_routes
 from dnsbl_server.config.maps import MapSettings
 from dnsbl_server.config.reader import SettingError, key_of, read_table
 from dnsbl_server.config.routing import RoutingSettings
@@ -67,6 +67,7 @@ def load_config(path: Path | None = None) -> Config:
     text = read_text(path, limit=MAX_CONFIG_BYTES)
     try:
         config = read_table(Config, tomllib.loads(text), "", path.parent, path=path)
+        config = replace(config, lists=with_routes(config.lists, config.routing.table))
         _check_zones(config)
         transfers.check(config)
         federation.check(config)

@@ -7,8 +7,7 @@ from typing import NamedTuple
 
 from dnsbl_server.errors import DnsblError
 from dnsbl_server.text import quoted
-from dnsbl_server.textfile import decode
-from dnsbl_server.textfile import read_blocks as read_blocks
+from dnsbl_server.textfile import decode, read_blocks
 
 MAX_DUMP_BYTES = 256 * 1024**2
 _SHARED = "asn provider infractions infractions_type ban_expiration permaban"

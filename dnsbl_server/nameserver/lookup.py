@@ -24,14 +24,16 @@ def answer_in(zone: Zone, name: bytes, qtype: int, imposed: Hit | None, now: int
     relative = name[: len(name) - len(zone.origin)]
     blocks = blocks_of(split_labels(relative))
     never = NEVER_LISTED in blocks or (relative == _NEVER_LISTED_NAME and bool(zone.name_sources))
+    is_lookup = any(block.is_host for block in blocks) or bool(relative and zone.name_sources)
 
     node, listed = None, Listed()
     if not never:
         node = zone.nodes.match(relative) if zone.wildcards else zone.nodes.by_name.get(relative)
         if relative and not imposed:
             listed = _listed(zone, relative, blocks, now)
-        elif relative and imposed and imposed.code != acl.EMPTY:
-            listed = _imposed(zone, relative, blocks, imposed)
+        elif imposed and imposed.code != acl.EMPTY and is_lookup:
+            answer = Answer("", imposed.code, imposed.text, zone.ttl)
+            listed = [(answer, zone.text(answer, b"", linked=False))]
 
     if qtype == QTYPE.ANY:  # RFC 8482: one RRset is enough
         qtype = node[0].type if node and not listed else A
@@ -83,14 +85,6 @@ def _named(zone: Zone, table: object, relative: bytes, ttl: int) -> Listed:
     answers = [Answer("", hit.code, hit.text, ttl) for hit in hits]
     subject = b".".join(split_labels(entry))
     return [(answer, zone.text(answer, subject, linked=False)) for answer in answers]
-
-
-def _imposed(zone: Zone, relative: bytes, blocks: list[Network], imposed: Hit) -> Listed:
-    subjects = [address_text(block) for block in blocks if block.is_host]
-    if not subjects and zone.name_sources:
-        subjects = [b".".join(split_labels(relative))]
-    answer = Answer("", imposed.code, imposed.text, zone.ttl)
-    return [(answer, zone.text(answer, subject, linked=False)) for subject in subjects]
 
 
 def _has_below(zone: Zone, relative: bytes, blocks: list[Network]) -> bool:

@@ -5,10 +5,12 @@ from typing import NamedTuple
 from dnslib import CLASS, OPCODE, QTYPE, RCODE
 
 from dnsbl_server.index import acl
+from dnsbl_server.index.protocol import SUBJECT
 from dnsbl_server.index.zone import Catalog, Zone
 from dnsbl_server.names import to_wire
 from dnsbl_server.nameserver.lookup import answer_in
 from dnsbl_server.nameserver.message import BADVERS, Owned, Query, Reply, pack_reply, parse_query
+from dnsbl_server.nameserver.subject import address_text
 from dnsbl_server.records import TXT, txt_record
 from dnsbl_server.targets import Network
 
@@ -50,6 +52,8 @@ def respond(catalog: Catalog, packet: bytes, client: Network, now: int, *, tcp: 
         elif zone is None or query.question.qclass not in (CLASS.IN, _CLASS_ANY):
             reply = Reply(RCODE.REFUSED)
         else:
+            if action:  # an ACL's text quotes the client, not the question
+                action = action._replace(text=action.text.replace(SUBJECT, address_text(client)))
             reply = answer_in(zone, query.name, query.question.qtype, action, now)
     return Response(pack_reply(query, reply, tcp=tcp), reply.rcode, zone, relay)
 

@@ -160,7 +160,8 @@ class Supervisor:
     def _take_list(self, slot: ListSlot) -> None:
         before = slot.image, slot.error
         slot.finish()
-        if slot.error and (slot.image or slot.settings.may_start_empty):
+        is_news = slot.error != before[1] or self._candidate
+        if slot.error and is_news and (slot.image or slot.settings.may_start_empty):
             outcome = "the last good list stays" if slot.image else "its zones give SERVFAIL"
             log.error("list %s: %s; %s", slot.name, slot.error, outcome)
         if slot in self._slots.values() and before != (slot.image, slot.error):

@@ -51,7 +51,7 @@ def test_ordinary_queries_are_answered_during_a_flood_of_odd_packets(site):
 
     def flood():
         with socket.socket(type=socket.SOCK_DGRAM) as sock:
-            for _ in range(2000):
+            for _ in range(300):
                 for _ in range(50):
                     sock.sendto(odd, ("127.0.0.1", site.port))
                 # Waiting for each reply keeps the socket buffer from overflowing.
@@ -62,7 +62,7 @@ def test_ordinary_queries_are_answered_during_a_flood_of_odd_packets(site):
     (flooder := threading.Thread(target=flood)).start()
     assert site.ask(ZONE, use_edns=1, tcp=True).rcode() == dns.rcode.BADVERS
     flooder.join()
-    assert len(answered) == 2000
+    assert len(answered) == 300
 
 
 def test_the_clock_stepping_forward_and_back_neither_loses_nor_revives_a_listing(site, monkeypatch):

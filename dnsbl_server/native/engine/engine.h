@@ -92,7 +92,8 @@ size_t address_text(const Block *address, uint8_t text[40]);
 size_t name_text(const Name *name, int first_label, uint8_t text[MAX_NAME]);
 
 /* lookup.c */
-typedef struct { uint32_t code, ttl; Bytes text; int first_label; bool linked; } Answer;
+/* The text quotes an address, or if there is none the name from `first_label` on. */
+typedef struct { uint32_t code, ttl; Bytes text; const Block *quoted; int first_label; bool linked; } Answer;
 typedef struct {
     Name name; /* relative to the zone */
     Block blocks[3];

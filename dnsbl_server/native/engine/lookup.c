@@ -2,7 +2,6 @@
  * A function that calls Python returns false, or -1, with an exception set if that fails. */
 #include "engine.h"
 
-enum { QUOTES_ADDRESS = -1 };
 static const uint32_t NEVER_LISTED = 0x7F000001;
 
 /* index/protocol.py. The text is borrowed from the list, which holds still during a query. */
@@ -74,9 +73,9 @@ static void add(Found *found, Answer answer)
         found->answers[found->count++] = answer;
 }
 
-static void add_run(Found *found, Bytes run, uint32_t ttl, int first_label)
+static void add_run(Found *found, Bytes run, uint32_t ttl, const Block *quoted, int first_label)
 {
-    Answer answer = {.ttl = ttl, .first_label = first_label, .linked = first_label == QUOTES_ADDRESS};
+    Answer answer = {.ttl = ttl, .quoted = quoted, .first_label = first_label, .linked = quoted};
     while (next_answer(&run, &answer.code, &answer.text))
         add(found, answer);
 }
@@ -101,7 +100,7 @@ static bool add_live(Found *found, const Source *source, int64_t now)
     }
     if (votes && votes >= source->quorum) {
         int64_t ttl = narrowest.ttl < 0 ? source->ttl : narrowest.ttl, left = expires - now - 1;
-        add(found, (Answer){narrowest.code, (uint32_t)(ttl < left ? ttl : left), narrowest.text, QUOTES_ADDRESS, true});
+        add(found, (Answer){narrowest.code, (uint32_t)(ttl < left ? ttl : left), narrowest.text, found->address, 0, true});
     }
     return true;
 }
@@ -112,7 +111,7 @@ static bool find_address(const Zone *zone, Found *found, int64_t now)
     for (size_t i = 0; i < zone->addresses.count; i++) {
         const Source *source = &zone->addresses.items[i];
         if (source->table)
-            add_run(found, table_lookup(source->table, address), source->ttl, QUOTES_ADDRESS);
+            add_run(found, table_lookup(source->table, address), source->ttl, address, 0);
         else if (!add_live(found, source, now))
             return false;
     }
@@ -125,7 +124,7 @@ static bool find_address(const Zone *zone, Found *found, int64_t now)
         for (size_t i = 0; i < found->count; i++)
             present |= found->answers[i].code == get32(address->bytes);
         if (!present)
-            add_run(found, table_lookup(zone->test_entries, address), zone->ttl, QUOTES_ADDRESS);
+            add_run(found, table_lookup(zone->test_entries, address), zone->ttl, address, 0);
     }
     return allowed >= 0;
 }
@@ -134,7 +133,7 @@ static void find_name(const Table *table, uint32_t ttl, Found *found)
 {
     int first_label;
     Bytes run = table_lookup_name(table, &found->name, &first_label);
-    add_run(found, run, ttl, first_label);
+    add_run(found, run, ttl, NULL, first_label);
 }
 
 static PyObject *node_at(const Zone *zone, const uint8_t *wire, size_t size)
@@ -179,7 +178,7 @@ bool find(const Zone *zone, Found *found, const Answer *imposed, int64_t now)
         return true;
     if (imposed) {
         if (imposed->code != ACL_EMPTY && (found->address || zone->names.count))
-            add(found, (Answer){imposed->code, zone->ttl, imposed->text, found->address ? QUOTES_ADDRESS : 0, false});
+            add(found, (Answer){imposed->code, zone->ttl, imposed->text, imposed->quoted, 0, false});
         return true;
     }
     if (found->address && !find_address(zone, found, now))
@@ -219,7 +218,7 @@ int has_below(const Zone *zone, const Found *found)
 bool acl_decide(Tables acls, const Block *client, Answer *action)
 {
     for (size_t i = 0; i < acls.count; i++) {
-        Answer given = {0};
+        Answer given = {.quoted = client};
         Bytes run = table_lookup(&acls.items[i], client);
         if (next_answer(&run, &given.code, &given.text) && given.code && given.code != ACL_PASS
             && (!action->code || (given.code < ACL_PASS && given.code < action->code)))

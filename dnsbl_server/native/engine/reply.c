@@ -108,8 +108,8 @@ static size_t expand(Bytes text, Bytes subject, uint8_t *out, size_t room)
 static void put_text(Writer *writer, size_t start, const Zone *zone, const Found *found, const Answer *answer)
 {
     uint8_t quoted[MAX_NAME], text[MAX_TEXT + MAX_LINK], rdata[sizeof text + sizeof text / MAX_STRING + 1];
-    Bytes subject = {quoted, answer->first_label < 0 ? address_text(found->address, quoted)
-                                                     : name_text(&found->name, answer->first_label, quoted)};
+    Bytes subject = {quoted, answer->quoted ? address_text(answer->quoted, quoted)
+                                            : name_text(&found->name, answer->first_label, quoted)};
     size_t size = expand(answer->text, subject, text, MAX_TEXT), rdata_size = 0;
     if (!size)
         return;
