@@ -89,11 +89,13 @@ def run(main: Main, pipe: Connection, counters: Counters) -> None:
 
         def on_briefing() -> None:
             try:
-                context.receive()
+                if pipe.poll():
+                    context.receive()
             except (EOFError, OSError):
                 stop()
 
         loop.add_reader(pipe.fileno(), on_briefing)
+        os.set_blocking(pipe.fileno(), True)  # uvloop undoes it, but a briefing comes in parts
         loop.add_signal_handler(signal.SIGTERM, stop)
         with suppress(asyncio.CancelledError):
             await task

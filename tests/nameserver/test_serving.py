@@ -55,12 +55,13 @@ def test_a_listing_ends_on_its_second_and_no_ttl_outlasts_it(site):
 def test_files_are_swapped_without_a_lost_or_wrong_answer(site):
     site.write("drop.txt", "192.0.2.1\n")
     site.configure(DROP, zone='lists = ["drop"]', server="workers = 2")
-    site.serve()
+    server = site.serve()
     for number in range(2, 6):
         site.write("drop.txt", f"192.0.2.1\n192.0.2.{number}\n")
         while site.lookup(f"192.0.2.{number}") != ["127.0.0.9"]:
             assert site.lookup("192.0.2.1") == ["127.0.0.9"]
             assert site.lookup("192.0.2.99") == []
+    assert "starting another" not in server.log
 
 
 def test_a_list_that_goes_missing_stays_in_service(site):
