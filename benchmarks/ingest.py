@@ -40,7 +40,7 @@ REJECT = (
 )
 REPLIES = [
     "554 5.7.1 <u{n}@example.org>: Relay access denied",
-    "550 5.1.1 <u{n}@example.org>: Recipient address rejected: User unknown in local recipient table",
+    "550 5.1.1 <u{n}@example.org>: Recipient address rejected: User unknown in local table",
     "554 5.7.1 Service unavailable; Client host [{client}] blocked using bl.example.test",
     "450 4.7.25 Client host rejected: cannot find your hostname, [{client}]",
 ]
@@ -99,6 +99,7 @@ def throughput(directory, options):
     row("fail2ban-regex, postfix filter", options.peer_lines, figures)
     for lines, clients in (
         (short, options.clients),
+        (options.lines, options.clients // 20),
         (options.lines, options.clients),
         (options.lines, options.lines),
     ):

@@ -48,7 +48,7 @@ async def chain_of(reader: Reader, config: Config, target: Target, now: int) -> 
     allowed = await allowlist.load(reader, now)
     if allowed.entry_for(target) or (place.asn and allowed.entry_for(Asn(place.asn))):
         outlook = "nothing, since it is allowlisted"
-    elif any(block.contains(target) for block in policy.exempt):
+    elif policy.is_exempt(target):
         outlook = "nothing, since it is a private or reserved address"
     else:
         outlook = await _outlook(reader, policy, allowed, address, place, now)

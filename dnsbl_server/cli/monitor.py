@@ -82,7 +82,8 @@ def monitor(
                 with _progress(log_file, is_quiet and sys.stderr.isatty()) as advance:
                     totals = await import_log(settings, log_file, report, advance)
                 say(
-                    f"{totals.lines:,} lines, {totals.understood:,} from a mail server;"
+                    f"{totals.lines:,} lines,"
+                    f" {totals.understood / (totals.lines or 1):.0%} from mail servers;"
                     f" {totals.offences:,} offences counted, {totals.passed_over:,} passed over"
                     " (exempt, counted before, or too soon after another)"
                 )

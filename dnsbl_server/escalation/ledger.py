@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from dnsbl_server.escalation.policy import Place, Policy
-from dnsbl_server.escalation.wording import describe_ban
+from dnsbl_server.escalation.wording import name_ban
 from dnsbl_server.model import CODES, LOCAL, Change, Listing, outlasts
 from dnsbl_server.targets import Network, Target
 from dnsbl_server.times import LAST_INSTANT
@@ -225,5 +225,5 @@ class Ledger:
         reason = _REASONS.get(rule, _OTHER_REASON).format(count)
         listing = Listing(LOCAL, target, CODES[target.kind], reason, ACTOR, source, since, expires)
         self.listings[target] = listing
-        self.changes.append(Change(BAN, listing, rule, describe_ban(self.policy, rung)))
+        self.changes.append(Change(BAN, listing, rule, name_ban(length)))
         return listing

@@ -1,6 +1,8 @@
 """The numbers in force: a profile, with [escalation] laid over it."""
 
+from bisect import bisect_right
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 from dnsbl_server.config import Config
@@ -42,7 +44,7 @@ class Place(NamedTuple):
     asn: int | None  # None without routing data; 0 if several ASes announce the prefix
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Policy:
     numbers: EscalationSettings
     profile: Profile
@@ -51,6 +53,13 @@ class Policy:
     def exempt(self) -> tuple[Network, ...]:
         """The clients that never offend, apart from the allowlist."""
         return NEVER_CLIENTS if self.numbers.count_private else NEVER_CLIENTS + PRIVATE
+
+    @cached_property
+    def _exempt_edges(self) -> list[tuple[int, int]]:
+        return sorted((n.version, edge) for n in self.exempt for edge in (n.first, n.last + 1))
+
+    def is_exempt(self, client: Network) -> bool:
+        return bisect_right(self._exempt_edges, client) % 2 == 1
 
     def subject(self, client: Network) -> Network:
         """What is banned for a client's offence."""

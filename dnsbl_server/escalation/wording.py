@@ -1,5 +1,7 @@
 """The rules in force, in sentences that can be published."""
 
+from functools import cache
+
 from dnsbl_server.config import Config
 from dnsbl_server.escalation.policy import Policy, policy_of
 from dnsbl_server.times import format_duration
@@ -24,6 +26,11 @@ def describe_ban(policy: Policy, length: int | None) -> str:
     """A rung of a ladder, as `Policy.rung` gives it."""
     if length is None:
         length = policy.profile.permanent or None
+    return name_ban(length)
+
+
+@cache
+def name_ban(length: int | None) -> str:
     if length is None:
         return "a permanent ban"
     return f"a ban of {format_duration(length)}" if length else "no ban"

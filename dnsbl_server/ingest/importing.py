@@ -1,13 +1,12 @@
 """Reads one log from start to end."""
 
 import asyncio
+import gc
 import logging
 import os
-import select
 import sys
-import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -16,16 +15,14 @@ from dnsbl_server.config import Config
 from dnsbl_server.errors import DnsblError
 from dnsbl_server.escalation.policy import policy_of
 from dnsbl_server.ingest.follower import PUZZLED, Report
-from dnsbl_server.ingest.recorder import Recorder, Sighting
-from dnsbl_server.ingest.streams import whole_lines
-from dnsbl_server.maillog.parser import LogParser
+from dnsbl_server.ingest.portions import Portion, parsed_ahead, portions_of
+from dnsbl_server.ingest.recorder import Recorder
 from dnsbl_server.routing.router import Router
 from dnsbl_server.store import Store, open_store, routes, sightings
 
-OFFENCES_AT_ONCE = 8000
-# A pipe that is silent this long has its offences committed, since more may be long in coming.
-PIPE_PAUSE_SECONDS = 0.1
 LOOKUP_SECONDS = 10
+# A file this long is worth a second process.
+LONG_BYTES = 1024**2
 
 log = logging.getLogger(__name__)
 
@@ -41,65 +38,53 @@ class Totals:
 async def import_log(
     config: Config, path: Path, report: Report, progress: Callable[[int], None]
 ) -> Totals:
-    """`-` is stdin. `progress` is told of each number of bytes read."""
+    """`-` is stdin. `progress` is told of each number of bytes dealt with."""
     is_stdin = str(path) == "-"
-    try:
-        with open(sys.stdin.fileno() if is_stdin else path, "rb", 0, closefd=not is_stdin) as file:
-            router = Router(config.routing)
-            await router.load_table()
-            recorder = Recorder(policy_of(config), router)
-            async with open_store(config.database) as store:
-                name = "stdin" if is_stdin else os.path.abspath(path)
-                totals = await _Import(config, store, recorder, name, report).run(
-                    file.fileno(), progress
-                )
-                await _look_up(store, recorder)
-    except BrokenPipeError:
-        raise
-    except OSError as error:
-        raise DnsblError(f"{path}: {error.strerror}") from None
+    with ExitStack() as stack:
+        try:
+            file = sys.stdin.buffer if is_stdin else stack.enter_context(path.open("rb"))
+        except OSError as error:
+            raise DnsblError(f"{path}: {error.strerror}") from None
+        # A portion is many small objects without cycles, which the collector would walk in vain.
+        stack.callback(gc.set_threshold, *gc.get_threshold())
+        gc.set_threshold(1_000_000)
+        portions = portions_of(config, path, file.fileno())
+        if os.fstat(file.fileno()).st_size > LONG_BYTES:
+            portions = stack.enter_context(parsed_ahead(portions))
+        name = "stdin" if is_stdin else os.path.abspath(path)
+        totals = await _record(config, name, portions, report, progress)
     if totals.lines and not totals.understood:
         log.warning(PUZZLED, path, totals.lines)
     return totals
 
 
-class _Import:
-    def __init__(
-        self, config: Config, store: Store, recorder: Recorder, name: str, report: Report
-    ) -> None:
-        self._store, self._recorder, self._name, self._report = store, recorder, name, report
-        self._parser = LogParser(config)
-        self._reading = sightings.new_import()
-        self._seen: list[Sighting] = []
-        self._totals = Totals()
-
-    async def run(self, descriptor: int, progress: Callable[[int], None]) -> Totals:
-        def read(size: int) -> bytes:
-            block = os.read(descriptor, size)
-            progress(len(block))
-            return block
-
-        for chunk in whole_lines(Path(self._name), read):
-            findings = self._parser.parse(chunk, int(time.time()))
-            self._seen += [(self._name, offence) for offence in findings.offences]
-            self._totals.lines += findings.lines
-            self._totals.understood += findings.understood
-            if len(self._seen) >= OFFENCES_AT_ONCE or (
-                self._seen and not select.select([descriptor], [], [], PIPE_PAUSE_SECONDS)[0]
-            ):
-                await self._commit()
-        await self._commit()
-        async with self._store.write() as transaction:
-            await sightings.end_import(transaction, self._reading)
-        return self._totals
-
-    async def _commit(self) -> None:
-        seen, self._seen = self._seen, []
-        async with self._store.write() as transaction:
-            counted = await self._recorder.record(transaction, self._reading, seen)
-        self._totals.offences += len(counted)
-        self._totals.passed_over += len(seen) - len(counted)
-        self._report(counted)
+async def _record(
+    config: Config,
+    name: str,
+    portions: Iterator[Portion],
+    report: Report,
+    progress: Callable[[int], None],
+) -> Totals:
+    recorder = Recorder(policy_of(config), Router(config.routing))
+    await recorder.router.load_table()
+    totals, reading = Totals(), sightings.new_import()
+    async with open_store(config.database) as store:
+        async with store.read() as reader:
+            # Each statement of many rows keeps a journal of its own, by default in a file.
+            await reader.rows("PRAGMA temp_store = MEMORY")
+        for offences, lines, understood, size in portions:
+            async with store.write() as transaction:
+                counted = await recorder.record(transaction, reading, [(name, o) for o in offences])
+            totals.lines += lines
+            totals.understood += understood
+            totals.offences += len(counted)
+            totals.passed_over += len(offences) - len(counted)
+            report(counted)
+            progress(size)
+        async with store.write() as transaction:
+            await sightings.end_import(transaction, reading)
+        await _look_up(store, recorder)
+    return totals
 
 
 async def _look_up(store: Store, recorder: Recorder) -> None:

@@ -32,7 +32,6 @@ class Recorder:
     def __init__(self, policy: Policy, router: Router) -> None:
         self.policy = policy
         self.router = router
-        self._exempt = Allowlist((network, network) for network in policy.exempt)
         self._allowed = Allowlist([])
         self._position: journal.Position | None = None
 
@@ -47,7 +46,7 @@ class Recorder:
         subjects = {
             client: policy.subject(client)
             for client in {offence.client for _, offence in seen}
-            if not self._exempt.entry_for(client) and not allowed.entry_for(client)
+            if not policy.is_exempt(client) and not allowed.entry_for(client)
         }
         found, wanted = await self.router.find(transaction, set(subjects.values()), now)
         spared = {asn for _, asn in found.values() if allowed.entry_for(Asn(asn))}
@@ -62,7 +61,11 @@ class Recorder:
             return []
 
         addresses = {subjects[offence.client] for _, offence in seen}
-        places = {a: policy.place(a.version, found.get(a)) for a in addresses}
+        unrouted = {version: policy.place(version, None) for version in (4, 6)}
+        places = {
+            a: policy.place(a.version, found[a]) if a in found else unrouted[a.version]
+            for a in addresses
+        }
         earliest = min(now, *(offence.time for _, offence in seen))
         ledger = await self._open_ledger(transaction, allowed, places, earliest)
         counted = await self._count(transaction, ledger, reading, seen, subjects, places)

@@ -57,5 +57,7 @@ class Sessions:
 
 class Line(NamedTuple):
     text: str
+    stamp: str
     host: str
+    program: str
     message: str

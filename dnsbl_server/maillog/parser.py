@@ -17,6 +17,8 @@ from dnsbl_server.targets import Network, parse_address
 # No mail server writes a longer line.
 MAX_LINE_CHARACTERS = 16 * 1024
 MAX_REPEATS = 1000
+# How many of a long run of lines are understood is estimated from this many.
+SAMPLED_LINES = 32
 
 _PROGRAM = r"[\w./@+-]++"
 # A line never starts with a blank: Exim's reject log holds the sender's folded headers.
@@ -28,12 +30,6 @@ _HEADER = re.compile(
     rf"|({STAMP}) +(?:(?:([^ :=\[#]++|[0-9a-f:]+) +)?({_PROGRAM})"
     r"(?:\[[0-9]++\])?: ++|(?:\[[0-9]+\] )?)"
     r")\ufeff?"
-)
-# What says who wrote a line, found for a whole run of lines in one pass.
-_WRITER = re.compile(
-    rf"\n\ufeff?(?:<[0-9]++>(?:1 )?)?{STAMP} ++"
-    r"(?:(?:[^ \n]++ )??(postfix|[\w./-]+/(?:smtpd|postscreen|cleanup)|sendmail|sm-|exim|rspamd)"
-    r"|(#)[0-9]|(?<=[0-9]{2} )(?![^ \n]++ [^ \n]+: ))"
 )
 _REPEATED = re.compile(r"message repeated ([0-9]{1,9}) times: \[ ?(.*)\]\Z")
 _OWN_STAMP = re.compile(rf"{STAMP} (?:\[[0-9]+\] )?")
@@ -66,71 +62,78 @@ class LogParser:
         self._stamps = StampReader()
         self._patterns = config.ingest.patterns
         self._reads_everything = bool(config.ingest.patterns or config.ingest.traps)
-        self._marks = ["reject", *(["authenticat", "AUTH failure"] * config.ingest.sasl)]
+        self._marks = ["reject", ", nrcpts=", "... User unknown"]
+        self._marks += ["authenticat", "AUTH failure"] * config.ingest.sasl
 
     def parse(self, chunk: bytes, now: int) -> Findings:
         """Takes whole lines, each ending in LF. A crash or a truncation can leave NULs in a log."""
         text = "\n" + chunk.replace(b"\0", b"").decode(errors="replace")
-        writers = _WRITER.findall(text)
-        marks = self._marks
-        if any(program in ("sendmail", "sm-") for program, _ in set(writers)):
-            marks = [*marks, ", nrcpts=", "... User unknown"]
-        lines = text.split("\n") if self._reads_everything else _lines_with(marks, text)
+        lines = text.split("\n") if self._reads_everything else _lines_with(self._marks, text)
         offences = [offence for line in lines for offence in self._offences(line, now)]
-        last = _HEADER.match(text, text.rfind("\n", 0, -1) + 1)
-        stamp = self._stamps.read(last[1] or last[4], now) if last else None
-        understood = max(len(writers), len({offence.line for offence in offences}))
-        return Findings(offences, chunk.count(b"\n"), understood, stamp and stamp[0])
+        last = _split(text[text.rfind("\n", 0, -1) + 1 : -1])
+        stamp = last and self._stamps.read(last.stamp, now)
+        count = chunk.count(b"\n")
+        understood = max(_understood(text, count), min(count, len(offences)))
+        return Findings(offences, count, understood, stamp[0] if stamp else None)
 
     def _offences(self, text: str, now: int) -> list[Offence]:
-        text = text.rstrip()
-        if len(text) > MAX_LINE_CHARACTERS or not (header := _HEADER.match(text)):
+        line, repeats = _split(text), 1
+        if line is None:
             return []
-        stamp, host, program = header.group(1, 2, 3) if header[1] else header.group(4, 5, 6)
-        message, repeats = text[header.end() :], 1
-        if message.startswith("message repeated ") and (match := _REPEATED.match(message)):
-            message, repeats = match[2], min(int(match[1]), MAX_REPEATS)
-        parse = (
-            _parser_for(program) if program else rspamd.parse if message[:1] == "#" else exim.parse
-        )
-        if parse is exim.parse and program and (match := _OWN_STAMP.match(message)):
-            message = message[match.end() :]
-        line = Line(
-            text, host.partition(".")[0] if host and host[0].isalpha() else host or "", message
-        )
-        found = []
-        for event in parse(line, self.sessions) if parse else ():
-            if rule := self._judge.rule_for(event):
-                said = self._reread(event.line, line) if event.line else (stamp, line)
-                found.append((rule, event.client, event.queue_id, *said))
+        if line.message.startswith("message repeated ") and (
+            match := _REPEATED.match(line.message)
+        ):
+            line, repeats = line._replace(message=match[2]), min(int(match[1]), MAX_REPEATS)
+        parse = _parser_for(line.program)
+        found = [
+            (rule, event.client, event.queue_id, (event.line and _split(event.line)) or line)
+            for event in (parse(line, self.sessions) if parse else ())
+            if (rule := self._judge.rule_for(event))
+        ]
         if not found and self._patterns:
-            found = [(rule, client, "", stamp, line) for rule, client in self._matches(message)]
+            found = [(rule, client, "", line) for rule, client in self._matches(line.message)]
         offences = []
-        for rule, written, queue_id, stamp, line in found:
-            client = _client(written)
-            when = (now, 0) if stamp == "-" else self._stamps.read(stamp, now)
+        for rule, written, queue_id, (whole, stamp, host, _, message) in found:
+            client, when = _client(written), self._stamps.read(stamp, now)
             if client and when:
-                digest = when[1] << 32 | zlib.crc32(f"{line.host} {line.message}".encode())
-                about = (
-                    zlib.crc32(queue_id.encode()) << 1 | (parse is rspamd.parse)
-                    if queue_id
-                    else None
-                )
-                offences.append(Offence(client, when[0], rule, line.text, digest, about))
+                digest = when[1] << 32 | zlib.crc32(f"{host} {message}".encode())
+                about = None
+                if queue_id:
+                    about = zlib.crc32(queue_id.encode()) << 1 | (parse is rspamd.parse)
+                offences.append(Offence(client, when[0], rule, whole, digest, about))
         return offences * repeats
-
-    def _reread(self, text: str, later: Line) -> tuple[str, Line]:
-        """The stamp and the parts of a line that had to wait for a later one."""
-        header = _HEADER.match(text)
-        if header is None:
-            return "", later
-        return header[1] or header[4], Line(text, later.host, text[header.end() :])
 
     def _matches(self, message: str) -> Iterator[tuple[str, str]]:
         for rule, pattern in self._patterns.items():
             if (match := pattern.match(message)) and match["address"]:
                 yield rule, match["address"].removeprefix("IPv6:")
                 return
+
+
+def _split(text: str) -> Line | None:
+    text = text.rstrip()
+    if len(text) > MAX_LINE_CHARACTERS or not (header := _HEADER.match(text)):
+        return None
+    stamp, host, program = header.group(1, 2, 3) if header[1] else header.group(4, 5, 6)
+    message = text[header.end() :]
+    if not program:
+        program = "rspamd" if message.startswith("#") else "exim" if stamp[4:5] == "-" else ""
+    elif program.startswith("exim") and (match := _OWN_STAMP.match(message)):
+        message = message[match.end() :]
+    # One host is named in full by some ways of logging, and not by others.
+    host = host.partition(".")[0] if host and host[0].isalpha() else host or ""
+    return Line(text, stamp, host, program, message)
+
+
+def _understood(text: str, count: int) -> int:
+    """How many of the lines a known mail server wrote."""
+    if count <= 8 * SAMPLED_LINES:
+        sample = text.split("\n")[1:-1]
+    else:
+        places = range(1, len(text), len(text) // SAMPLED_LINES)
+        sample = [text[text.rfind("\n", 0, n) + 1 : text.find("\n", n)] for n in places]
+    known = sum(bool(line and _parser_for(line.program)) for line in map(_split, sample))
+    return known and count * known // len(sample)
 
 
 def _lines_with(marks: list[str], text: str) -> list[str]:
@@ -156,7 +159,6 @@ def _parser_for(program: str) -> Parse | None:
     return rspamd.parse if program.startswith("rspamd") else None
 
 
-@lru_cache(maxsize=4096)
 def _client(text: str) -> Network | None:
     try:
         return parse_address(text.partition("%")[0])

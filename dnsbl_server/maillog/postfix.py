@@ -15,8 +15,10 @@ _ADDRESS = rf'<((?:[^"<> \\]++|{QUOTED})*+)>'
 _REJECT = re.compile(
     rf"(\w++): (reject|milter-reject|discard): [A-Z][A-Z-]++ from {_CLIENT}: (.*)", re.DOTALL
 )
+# A quote is taken only inside an address, so no match can begin within a quoted string.
 _TRAILER = re.compile(
-    rf"; (?:from={_ADDRESS},? )?(?:to={_ADDRESS},? )?proto=\w++(?:,? helo=<(.*)>)?(?: \w+=\S*)*\Z"
+    rf"; (?:from={_ADDRESS},? )?(?:to={_ADDRESS},? )?proto=\w++"
+    r'(?:,? helo=<([^"]*)>)?(?: \w+=[^\s"]*)*\Z'
 )
 _CODES = re.compile(r"(?:[45][0-9]{2}[ -])?(?:[45]\.[0-9.]++ )?")
 _SASL = re.compile(

@@ -1,6 +1,5 @@
 """The time stamps of log lines. One without an offset is in this machine's time zone."""
 
-import re
 import time
 from datetime import datetime
 from functools import lru_cache
@@ -18,7 +17,6 @@ STAMP = (
 # A stamp without a year may be this far ahead (a wrong time zone) before it is last year's.
 FUTURE_SLACK = 26 * HOUR
 _DISORDER = 5 * MINUTE
-_FRACTION = re.compile(r"[.,][0-9]+")
 _MONTHS = ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"]
 
 
@@ -30,42 +28,37 @@ class StampReader:
 
     def read(self, stamp: str, now: int) -> tuple[int, int] | None:
         """The time, and a number for the stamp that does not depend on when it is read."""
-        meanings = _meanings(_FRACTION.sub("", stamp) if len(stamp) > 19 else stamp, now // HOUR)
-        if meanings is None:
+        if stamp == "-":  # RFC 5424's way to give none
+            return now, 0
+        try:
+            minute, second = _split_seconds(stamp)
+            instant, later, label = _minute(minute, now // HOUR)
+        except (ValueError, OverflowError, OSError):
             return None
-        instant, later, label = meanings
+        if second > 60:
+            return None
+        instant, later = instant + second, later + second
         if later != instant and later <= now + _DISORDER:
             has_gone_back = instant + _DISORDER < self._previous <= later + _DISORDER
             if has_gone_back or now - later < _DISORDER:
                 instant = later
         self._previous = instant
-        return instant, label
-
-
-@lru_cache(maxsize=256)
-def _meanings(stamp: str, hour: int) -> tuple[int, int, int] | None:
-    """The earliest and the latest instant that the stamp can mean, and its label."""
-    try:
-        minute, second = _split_seconds(stamp)
-        early, late, label = _minute(minute, hour)
-    except (ValueError, OverflowError, OSError):
-        return None
-    return (early + second, late + second, label + second) if 0 <= second <= 60 else None
+        return instant, label + second
 
 
 def _split_seconds(stamp: str) -> tuple[str, int]:
     """A log has many stamps in each minute, and working one out is slow."""
-    if stamp[:10].isdigit():
+    start = stamp.find(":") + 4
+    if start < 4:
         seconds = int(stamp[:10])
         return str(seconds - seconds % 60), seconds % 60
-    start = stamp.index(":") + 4
-    return f"{stamp[:start]}00{stamp[start + 2 :].lstrip('.0123456789')}", int(
-        stamp[start : start + 2]
-    )
+    zone = stamp[start + 2 :].lstrip(".,0123456789")
+    return f"{stamp[:start]}00{zone}", int(stamp[start : start + 2])
 
 
 @lru_cache(maxsize=4096)
 def _minute(stamp: str, hour: int) -> tuple[int, int, int]:
+    """The earliest and the latest instant that the stamp can mean, and its number."""
     if stamp.isdigit():
         early = late = int(stamp)
     else:

@@ -7,7 +7,14 @@ from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
 from typing import NamedTuple
 
-from dnsbl_server.targets import Network, key_range, network_from_key, networks_between
+from dnsbl_server.targets import (
+    BITS,
+    WIDEST_LISTING,
+    Network,
+    key_range,
+    network_from_key,
+    networks_between,
+)
 
 SEVERAL_ORIGINS = 0
 
@@ -39,18 +46,20 @@ class RouteTable:
         return Counter(self._origins)
 
     def find(self, network: Network) -> Route | None:
-        """The most specific route that covers the network."""
-        keys = self._keys
+        """The most specific route that covers the network, unless it is too wide to list."""
+        keys, version = self._keys, network.version
         index = bisect_right(keys, network.key)
         while index:
-            candidate = network_from_key(keys[index - 1])
-            if candidate.version != network.version:
+            key = keys[index - 1]
+            if key[0] != version:
                 break
-            if candidate.contains(network):
-                return Route(candidate, self._origins[index - 1])
-            # Any route that covers the network covers this one too, so it is at least this wide.
-            width = len(candidate.packed) * 8
-            shared = width - (candidate.first ^ network.first).bit_length()
+            first = int.from_bytes(key[1:-1])
+            shared = min(BITS[version] - (first ^ network.first).bit_length(), network.length)
+            if key[-1] <= shared:
+                return Route(Network(version, first, key[-1]), self._origins[index - 1])
+            if shared < WIDEST_LISTING[version]:
+                break
+            # A route that covers the network covers this one too, so it is at least this wide.
             index = bisect_right(keys, network.widened(shared).key, 0, index - 1)
         return None
 

@@ -1,11 +1,15 @@
 """Inserts many rows with each statement, which costs about half of what one at a time does."""
 
+import sqlite3
 from collections.abc import Sequence
 from itertools import chain
 
 from dnsbl_server.store.database import Transaction
 
 _ROWS_PER_STATEMENT = 500
+
+# sqlite3 binds a bytearray at once, but searches for a way to adapt each bytes value.
+sqlite3.register_adapter(bytes, bytearray)
 
 
 async def insert(transaction: Transaction, head: str, rows: Sequence[Sequence[object]]) -> None:

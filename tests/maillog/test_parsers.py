@@ -3,7 +3,7 @@ from collections import Counter
 from pathlib import Path
 
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from dnsbl_server.config import Config
@@ -227,6 +227,8 @@ def quote(local):
     return '"' + local.replace("\\", "\\\\").replace('"', '\\"') + '"@example.org'
 
 
+@example("a", "greylisted>: x; from=<a> to=<b> proto=SMTP helo=<c", "c", "classic")
+@example("a", "greylisted>: x; proto=SMTP a=", "c", "classic")
 @given(_TEXT, _TEXT, _TEXT, st.sampled_from(["classic", "cautious"]))
 def test_what_the_sender_chooses_decides_nothing(sender, to, helo, profile):
     helo = "".join("?" if c in ' <>()\\";@' else c for c in helo)

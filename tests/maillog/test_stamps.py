@@ -22,7 +22,6 @@ def _in_berlin(monkeypatch):
     def forget():
         time.tzset()
         stamps._minute.cache_clear()
-        stamps._meanings.cache_clear()
 
     monkeypatch.setenv("TZ", "CET-1CEST,M3.5.0,M10.5.0/3")
     forget()
