@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import takewhile
 
+from dnslib import QTYPE
+
 from dnsbl_server.config.values import MAX_TTL
 from dnsbl_server.errors import InvalidValueError
 from dnsbl_server.formats.entries import Entry, Lines, Reading, listable
@@ -19,7 +21,6 @@ from dnsbl_server.times import parse_duration
 
 MAX_RECORD_LINES = 100
 _TOKEN = re.compile(r'"(?:\\.|[^"\\])*+"|;.*|[()"]|(?:\\.|[^\s;()"])++')
-_TYPE = re.compile(r"[A-Z][A-Z0-9]*")
 _ROOT = ""  # the last label of an absolute name
 Name = tuple[str, ...]
 
@@ -76,7 +77,7 @@ class _Zone:
         while rest and (rest[0].upper() == "IN" or rest[0][0].isdigit()):
             word = rest.pop(0)
             ttl = ttl if word.upper() == "IN" else min(parse_duration(word), MAX_TTL)
-        if self._owner is None or len(rest) < 2 or not _TYPE.fullmatch(kind := rest[0].upper()):
+        if self._owner is None or len(rest) < 2 or (kind := rest[0].upper()) not in QTYPE.reverse:
             raise InvalidValueError(f"{quoted(' '.join(words).strip())} is not a record")
         if kind == "SOA" and self._apex is None:
             self._apex = self._owner

@@ -14,7 +14,7 @@ ADDRESSES, DOMAINS = "addresses", "domains"
 _HTML = re.compile(r"<(!doctype|\?xml|!--|[a-z][a-z0-9]*[\s>])", re.IGNORECASE)
 _JSON = re.compile(r'\{|\[\s*([{"\]]|$)')
 _RECORD = re.compile(
-    r"\S*\s+([0-9]\w*\s+|IN\s+){0,2}(A\s+[0-9.]+\s*([;#]|$)|(SOA|NS|MX)\s+\S|TXT\s+\")",
+    r"\S*\s+([0-9]\w*\s+|IN\s+){0,2}(A\s+[0-9.]+\s*([;#]|$)|SOA\s+\S+\s+\S+\s+[(0-9]|TXT\s+\")",
     re.IGNORECASE,
 )
 _REVERSED_OWNER = re.compile(r"(\*|[0-9]+|[a-f])[.\s]")

@@ -25,7 +25,7 @@ def read(lines: Lines) -> Reading:
             if isinstance(value, InvalidValueError):
                 raise value
             fields = _fields(value)
-            if fields.get("type") == "metadata":
+            if fields.get("type", "").lower() == "metadata":
                 wants_metadata = False
                 continue
             wants_metadata = any(name in fields for name in _SPAMHAUS_FIELDS)

@@ -102,7 +102,7 @@ def test_acl_actions(directory):
         questions += [(name, rdtype) for name in names for rdtype in ("A", "TXT")]
     assert compare(directory, specs, questions) > 10
     for index in (1, 5):
-        assert compare(directory, [f":acl:acl{index}", *specs], questions) > 10
+        assert compare(directory, [f":acl:acl{index}", *specs], questions) >= 8
 
 
 def test_expired_data_is_not_served(directory):

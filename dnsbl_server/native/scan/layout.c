@@ -100,6 +100,14 @@ PyObject *pack_values(const Pair *pairs, size_t count)
     return packed;
 }
 
+/* Writes the number `count` times, at least once. */
+static void fill(char *out, size_t count, uint32_t number)
+{
+    memcpy(out, &number, 4);
+    for (size_t done = 1; done < count; done *= 2)
+        memcpy(out + 4 * done, out, 4 * (done < count - done ? done : count - done));
+}
+
 /* The index, low halves and values of sorted hosts or steps. */
 PyObject *pack_ipv4(const Pair *pairs, size_t count)
 {
@@ -107,12 +115,15 @@ PyObject *pack_ipv4(const Pair *pairs, size_t count)
     PyObject *low = index ? PyBytes_FromStringAndSize(NULL, (Py_ssize_t)(2 * count)) : NULL;
     if (low && count) {
         char *starts = PyBytes_AsString(index), *halves = PyBytes_AsString(low);
-        uint32_t position = 0;
-        for (size_t bucket = 0; bucket <= BUCKETS; bucket++) {
-            memcpy(starts + 4 * bucket, &position, 4);
-            for (; position < count && pairs[position] >> 48 == bucket; position++)
-                memcpy(halves + 2 * (size_t)position, &(uint16_t){(uint16_t)(pairs[position] >> 32)}, 2);
+        size_t filled = 0;
+        for (size_t i = 0; i < count; i++) {
+            size_t bucket = pairs[i] >> 48;
+            if (bucket >= filled)
+                fill(starts + 4 * filled, bucket + 1 - filled, (uint32_t)i);
+            filled = bucket + 1;
+            memcpy(halves + 2 * i, &(uint16_t){(uint16_t)(pairs[i] >> 32)}, 2);
         }
+        fill(starts + 4 * filled, BUCKETS + 1 - filled, (uint32_t)count);
     }
     return Py_BuildValue("NNN", index, low, low ? pack_values(pairs, count) : NULL);
 }

@@ -113,6 +113,8 @@ static bool read_value(const char *at, const char *end, Answer *answer)
 {
     if (ends_entry(*at))
         return true;
+    if (memchr(at, '\0', (size_t)(end - at)))
+        return false;
     answer->is_default = false;
     if (*at == ':') {
         const char *code = at + 1;
