@@ -1,6 +1,8 @@
 # Each target does its own set-up. They need Python 3.11 or later with venv, and a C compiler.
 PYTHON ?= python3
 VENV ?= .venv
+# Tests and benchmarks start many processes, which should not each compile the package again.
+unexport PYTHONDONTWRITEBYTECODE
 SOURCES := pyproject.toml setup.py $(wildcard dnsbl_server/native/*/*.[ch])
 
 .PHONY: run test lint peers bench

@@ -1,6 +1,6 @@
 """Turns TOML tables into the dataclasses that describe them, naming the key that is wrong.
 
-A validation library would cost more to import than `dnsbl report` takes to run.
+Every command reads the configuration, and a validation library's schemas would slow each start.
 """
 
 import dataclasses

@@ -6,7 +6,8 @@ each family, and nothing but checked, packed keys reaches either.
 
 import socket
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from operator import itemgetter
 from typing import Any
 
 from pytricia import PyTricia
@@ -19,6 +20,9 @@ from dnsbl_server.targets import BITS, Network
 _COUNTED_DEPTH = {4: 24, 6: 64}
 _LABEL_BITS = {4: 8, 6: 4}
 
+# The fields of a Hit. A plain tuple is quicker to make, and the garbage collector forgets it.
+_Entry = tuple[int, bytes, int | None, int, int]
+
 
 class LiveList:
     def __init__(self) -> None:
@@ -29,45 +33,43 @@ class LiveList:
         # Most queries miss. These counts say so without a walk down the trie.
         self.occupancy = Occupancy()
         self.codes: Counter[int] = Counter()
-        # A network can be listed itself and through an AS. The tree has the first of its hits.
-        self._further: dict[bytes, list[Hit]] = {}
+        # A network can be listed itself and through an AS. The tree has the first of its entries.
+        self._further: dict[bytes, list[_Entry]] = {}
 
-    def add(self, rows: Iterable[Sequence[Any]]) -> None:
+    def add(self, rows: Sequence[Sequence[Any]]) -> None:
         """Adds rows of key, code, text, TTL and expiry, behind what that key has already."""
-        trees, count, codes = self.trees, self.occupancy.add, self.codes
-        shared: dict[Sequence[Any], Hit] = {}
-        for row in rows:
-            key = row[0]
-            fields = (*row[1:], key[-1])
-            hit = shared.get(fields) or shared.setdefault(fields, Hit._make(fields))
+        trees, count = self.trees, self.occupancy.add
+        share = dict[Any, Any]().setdefault  # codes and texts repeat, so keep one object of each
+        for key, code, text, ttl, expires in rows:
             count(key)  # raises ValueError for a bad key
+            entry = (share(code, code), share(text, text), ttl, expires, key[-1])
             tree, prefix = trees[key[0]], (key[1:-1], key[-1])
             if tree.has_key(prefix):
-                self._further.setdefault(key, []).append(hit)
+                self._further.setdefault(key, []).append(entry)
             else:
-                tree[prefix] = hit
-            codes[hit.code] += 1
+                tree[prefix] = entry
+        self.codes.update(map(itemgetter(1), rows))
 
     def discard(self, network: Network) -> None:
         tree, prefix, key = self.trees[network.version], _prefix(network), network.key
         if tree.has_key(prefix):
-            for hit in (tree[prefix], *self._further.pop(key, ())):
+            for code, *_ in (tree[prefix], *self._further.pop(key, ())):
                 self.occupancy.remove(key)
-                self.codes[hit.code] -= 1
-                if not self.codes[hit.code]:
-                    del self.codes[hit.code]
+                self.codes[code] -= 1
+                if not self.codes[code]:
+                    del self.codes[code]
             tree.delete(prefix)
 
     def lookup(self, address: Network, now: int) -> tuple[Hit, ...]:
         tree = self.trees[address.version]
-        hit: Hit | None = tree.get(address.packed)
-        while hit:
-            if hit.expires > now:
+        entry = tree.get(address.packed)
+        while entry:
+            if (hit := Hit._make(entry)).expires > now:
                 return (hit,)
-            for further in self._further.get(address.widened(hit.length).key, ()):
+            for further in map(Hit._make, self._further.get(address.widened(hit.length).key, ())):
                 if further.expires > now:
                     return (further,)
-            hit = tree.get(_prefix(address.widened(hit.length - 1))) if hit.length else None
+            entry = tree.get(_prefix(address.widened(hit.length - 1))) if hit.length else None
         return ()
 
     def lookup_packed(self, address: bytes, now: int) -> tuple[Hit, ...]:

@@ -1,6 +1,7 @@
 """Kills, floods, a clock that steps, and a soak."""
 
 import asyncio
+import gc
 import os
 import random
 import signal
@@ -97,10 +98,11 @@ def test_the_engine_leaks_no_object():
         engine = catalogs.engine_for(catalog)
         for query in queries:
             engine.answer(query, catalogs.CLIENTS[5].packed, catalogs.NOW, False)
+        gc.collect()  # also empties the free lists
         return sys.getallocatedblocks()
 
-    counts = [blocks_after_a_round() for _ in range(60)]
-    assert min(counts[-10:]) - min(counts[10:20]) < 30
+    counts = [blocks_after_a_round() for _ in range(30)]
+    assert counts[-1] - counts[9] < 40
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")

@@ -37,6 +37,9 @@ static inline void set16(uint8_t *p, size_t n) { p[0] = (uint8_t)(n >> 8); p[1] 
 static inline void set32(uint8_t *p, uint32_t n) { set16(p, n >> 16); set16(p + 2, n); }
 static inline bool is_host(const Block *block) { return block->length == 8 * block->size; }
 
+/* The empty asm stops GCC from dropping a function that only prefetches as one that does nothing. */
+static inline void fetch_soon(const void *p) { __builtin_prefetch(p); __asm__ volatile(""); }
+
 /* table.c */
 typedef struct { Bytes index, keys, values; size_t count, width; } Sorted;
 typedef struct {
@@ -49,6 +52,7 @@ Bytes table_lookup(const Table *table, const Block *address);
 bool table_touches(const Table *table, const Block *block);
 Bytes table_lookup_name(const Table *table, const Name *name, int *first_label);
 bool table_has_names_below(const Table *table, const Name *name);
+void table_prefetch(const Table *table, const uint32_t *addresses, int count);
 bool next_answer(Bytes *run, uint32_t *code, Bytes *text);
 
 /* occupancy.c */
@@ -58,6 +62,7 @@ extern PyObject *occupancy_type;
 bool occupancy_may_cover(const Occupancy *self, const Block *address);
 bool occupancy_holds(const Occupancy *self, const Block *block);
 bool occupancy_is_empty(const Occupancy *self);
+void occupancy_prefetch(const Occupancy *self, const uint32_t *addresses, int count);
 
 /* catalog.c. The pointers are borrowed from objects that the catalog keeps alive. */
 typedef struct { Occupancy *occupancy; PyObject *get4, *get6, *lookup_packed; } Live;
@@ -77,7 +82,7 @@ typedef struct {
 } Zone;
 typedef struct {
     PyObject *kept, *log;
-    const Zone *zones;
+    const Zone *zones, *last_asked;
     size_t zone_count;
     bool is_origin_size[MAX_NAME + 1];
     Tables acls, exempt;
@@ -137,6 +142,10 @@ static inline uint64_t *counter_row(Engine *engine, size_t row)
     return (uint64_t *)engine->counters.buf + row * COLUMNS;
 }
 int64_t current_second(void);
+
+/* prefetch.c */
+enum { BATCH = 64 };
+void prefetch(const Zone *zone, const Bytes *packets, int count);
 
 /* udp.c */
 PyObject *engine_serve(PyObject *self, PyObject *arguments);

@@ -8,7 +8,7 @@ typedef struct { uint32_t key, count; } Slot; /* key 0 is a free slot */
 struct Occupancy {
     PyObject_HEAD
     Slot *slots;
-    size_t capacity, used, entries;
+    size_t capacity, used, entries, wide_entries;
     uint32_t *wide; /* entries wider than the filter's block, by family and top 16 bits */
 };
 
@@ -26,10 +26,15 @@ static uint32_t block_key(const Block *block, int length)
     return (uint32_t)((hash ^ hash >> 29) * 0xBF58476D1CE4E5B9u >> 33) | 1u << 31;
 }
 
+static inline size_t home_of(uint32_t key, size_t capacity)
+{
+    return (size_t)(key * 0x9E3779B97F4A7C15u >> 32) & (capacity - 1);
+}
+
 /* The key's slot, or the free one where it belongs. At least half of the slots are free. */
 static Slot *slot_of(Slot *slots, size_t capacity, uint32_t key)
 {
-    size_t position = (size_t)(key * 0x9E3779B97F4A7C15u >> 32) & (capacity - 1);
+    size_t position = home_of(key, capacity);
     while (slots[position].key && slots[position].key != key)
         position = (position + 1) & (capacity - 1);
     return &slots[position];
@@ -45,7 +50,18 @@ bool occupancy_is_empty(const Occupancy *self) { return !self->entries; }
 bool occupancy_may_cover(const Occupancy *self, const Block *address)
 {
     return self->entries
-        && (is_counted(self, address, filter_length(address)) || self->wide[wide_index(address)]);
+        && (is_counted(self, address, filter_length(address)) || (self->wide_entries && self->wide[wide_index(address)]));
+}
+
+void occupancy_prefetch(const Occupancy *self, const uint32_t *addresses, int count)
+{
+    Block address = {.size = 4, .length = 32};
+    for (int i = 0; self->entries && i < count; i++) {
+        set32(address.bytes, addresses[i]);
+        fetch_soon(&self->slots[home_of(block_key(&address, filter_length(&address)), self->capacity)]);
+        if (self->wide_entries)
+            fetch_soon(&self->wide[wide_index(&address)]);
+    }
 }
 
 bool occupancy_holds(const Occupancy *self, const Block *block)
@@ -116,6 +132,7 @@ static PyObject *count(Occupancy *self, PyObject *key, int change)
         size_t span = block.length < 16 ? (size_t)1 << (16 - block.length) : 1;
         for (size_t i = 0; i < span; i++)
             self->wide[wide_index(&block) + i] += (uint32_t)change;
+        self->wide_entries += (size_t)change;
     }
     self->entries += (size_t)change;
     Py_RETURN_NONE;

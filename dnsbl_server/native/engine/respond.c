@@ -117,6 +117,7 @@ ptrdiff_t respond(Engine *engine, Bytes packet, const Block *client, int64_t now
     Query query;
     bool ordinary = read_ordinary(packet, tcp, &query);
     const Zone *zone = ordinary ? catalog_find(catalog, &query.name) : NULL;
+    engine->catalog.last_asked = zone;
     uint64_t *counts = counter_row(engine, zone ? zone->row : 0);
     uint32_t excess = tcp ? 0 : rate_excess(engine, client, now);
     if (excess) {

@@ -111,6 +111,25 @@ Bytes table_lookup(const Table *table, const Block *address)
     return answers_of(table, step_value(table, address, steps_through(table, address)));
 }
 
+static void prefetch_buckets(const Sorted *sorted, const uint32_t *addresses, int count)
+{
+    for (int i = 0; sorted->count && i < count; i++)
+        fetch_soon(sorted->index.data + 4 * (addresses[i] >> 16));
+    for (int i = 0; sorted->count && i < count; i++) {
+        size_t start = item32(sorted->index, addresses[i] >> 16), end = item32(sorted->index, (addresses[i] >> 16) + 1);
+        if (start < end && end <= sorted->count) { /* where the search starts, and about where it ends */
+            fetch_soon(sorted->keys.data + start + end);
+            fetch_soon(sorted->keys.data + 2 * (start + ((end - start) * (uint16_t)addresses[i] >> 16)));
+        }
+    }
+}
+
+void table_prefetch(const Table *table, const uint32_t *addresses, int count)
+{
+    prefetch_buckets(&table->hosts, addresses, count);
+    prefetch_buckets(&table->steps, addresses, count);
+}
+
 bool table_touches(const Table *table, const Block *block)
 {
     Block last = *block;

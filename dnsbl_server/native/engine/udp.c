@@ -6,7 +6,7 @@
 #include <sys/socket.h>
 
 /* A call returns to the event loop after MAX_ROUNDS batches, so that nothing else waits long. */
-enum { BATCH = 64, MAX_ROUNDS = 8, MAX_QUERY_BYTES = 4096 };
+enum { MAX_ROUNDS = 8, MAX_QUERY_BYTES = 4096 };
 
 #if defined(__linux__) && !defined(DNSBL_WITHOUT_MMSG)
 typedef struct mmsghdr Message;
@@ -103,9 +103,14 @@ static bool answer_batch(Engine *engine, int fd, int received, PyObject *odd, Py
     int64_t now = current_second();
     int replies = 0;
     bool well = true;
+    Bytes packets[BATCH];
+    for (int i = 0; i < received; i++)
+        packets[i] = (Bytes){batch->received[i], batch->queries[i].msg_len};
+    if (engine->catalog.last_asked)
+        prefetch(engine->catalog.last_asked, packets, received);
     for (int i = 0; i < received; i++) {
         WayBack *way = &batch->ways[i];
-        Bytes packet = {batch->received[i], batch->queries[i].msg_len};
+        Bytes packet = packets[i];
         note_way_back(&batch->queries[i].msg_hdr, way);
         await_query(batch, i);
         Block client = client_of(way);
