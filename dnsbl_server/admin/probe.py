@@ -53,9 +53,3 @@ def addresses(reply: dns.message.Message) -> list[str]:
     return [
         str(rdata) for rrset in reply.answer if rrset.rdtype == dns.rdatatype.A for rdata in rrset
     ]
-
-
-def serial(reply: dns.message.Message | None) -> int | None:
-    """The serial in an answer to a question for the SOA."""
-    rrsets = [r for r in reply.answer if r.rdtype == dns.rdatatype.SOA] if reply else []
-    return int(rrsets[0][0].serial) if rrsets else None

@@ -3,8 +3,12 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from dnsbl_server.config import Config
+from dnsbl_server.config.transfers import is_needed
 from dnsbl_server.index.plan import Plan
-from dnsbl_server.store import Reader, links, pending, sources, statistics
+from dnsbl_server.lists import loader
+from dnsbl_server.lists.cache import ListCache
+from dnsbl_server.store import Reader, links, pending, sources, statistics, transfers
 from dnsbl_server.store.links import Link
 from dnsbl_server.store.sources import SourceState
 
@@ -12,7 +16,7 @@ from dnsbl_server.store.sources import SourceState
 class FileList(NamedTuple):
     name: str
     entries: int | None  # None if no version of it is in service
-    updated: int | None
+    updated: int | None  # when its files changed, or its URL last gave a good version
     problem: str
 
 
@@ -21,19 +25,29 @@ class Stored(NamedTuple):
     sources: list[SourceState]
     links: list[Link]
     open_requests: int
+    transfers: list[transfers.Count]
+    transfer_problems: dict[str, str]  # by zone
 
 
 def file_lists(plan: Plan, errors: Mapping[str, str], now: int) -> list[FileList]:
     found = []
-    for name in sorted({*plan.files, *errors}):
+    for name in sorted({*plan.files, *errors} & plan.config.lists.keys()):
         compiled, problem = plan.files.get(name), errors.get(name, "")
-        if compiled is None:
-            found.append(FileList(name, None, None, problem))
-        elif compiled.expires is not None and compiled.expires < now:
-            found.append(FileList(name, None, compiled.modified, "its $TIMESTAMP has run out"))
-        else:
-            found.append(FileList(name, compiled.entries, compiled.modified, problem))
+        entries, updated = (compiled.entries, compiled.modified) if compiled else (None, None)
+        if url := plan.config.lists[name].url:
+            updated = int(ListCache(plan.config.cache, name).read_state(url).confirmed) or None
+        if compiled and compiled.expires is not None and compiled.expires < now:
+            entries, problem = None, "its $TIMESTAMP has expired"
+        found.append(FileList(name, entries, updated, problem))
     return found
+
+
+def file_lists_on_disk(config: Config, now: int) -> list[FileList]:
+    """The lists as a running server has them, for a process that cannot ask it."""
+    used = {name for zone in config.zones.values() for name in zone.lists} & config.lists.keys()
+    seen = {name: loader.inspect(name, config.lists[name], config.cache) for name in used}
+    files = {name: compiled for name, (compiled, _) in seen.items() if compiled}
+    return file_lists(Plan(config, files), {name: error for name, (_, error) in seen.items()}, now)
 
 
 async def stored(reader: Reader, plan: Plan, now: int) -> Stored:
@@ -45,4 +59,6 @@ async def stored(reader: Reader, plan: Plan, now: int) -> Stored:
         await sources.status(reader, plan.config.ingest.sources),
         await links.states(reader) if plan.config.federation or plan.config.directories else [],
         len(await pending.open_requests(reader)),
+        await transfers.counts(reader),
+        await transfers.problems(reader) if is_needed(plan.config) else {},
     )

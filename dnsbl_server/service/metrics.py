@@ -98,11 +98,12 @@ class _Observer:
         healthy = not await self._problems()
         stored = surveying.result() if surveying.done() else None
         context, now = self._context, int(time.time())
+        files = survey.file_lists(context.plan, context.list_errors, now)
         return _Collected(
             [
                 *series.of_server(healthy=healthy, store_readable=stored is not None),
                 *series.of_queries(context.counters.totals(), self._health.own_queries),
-                *series.of_files(survey.file_lists(context.plan, context.list_errors, now), now),
+                *series.of_files(files, context.plan.config, now),
                 *(series.of_store(stored, now) if stored else ()),
             ]
         )

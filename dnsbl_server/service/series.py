@@ -7,6 +7,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 
 from dnsbl_server import __version__
 from dnsbl_server.admin.survey import FileList, Stored
+from dnsbl_server.config import Config
 from dnsbl_server.nameserver.counters import RCODES
 
 Sample = tuple[*tuple[str, ...], float | None]  # the labels' values, then the value if known
@@ -57,7 +58,7 @@ def of_queries(
     )
 
 
-def of_files(lists: list[FileList], now: int) -> Iterator[Metric]:
+def of_files(lists: list[FileList], config: Config, now: int) -> Iterator[Metric]:
     yield _family(
         "list_entries",
         "Entries in service from a list's files.",
@@ -69,6 +70,12 @@ def of_files(lists: list[FileList], now: int) -> Iterator[Metric]:
         "Time since a list's files changed, or its URL was last fetched.",
         "list",
         ((one.name, now - one.updated) for one in lists if one.updated is not None),
+    )
+    yield _family(
+        "list_refresh_seconds",
+        "How often a list's URL is fetched.",
+        "list",
+        ((one.name, it.refresh) for one in lists if (it := config.lists[one.name]).url),
     )
     yield _family(
         "list_up",
@@ -108,4 +115,16 @@ def of_store(stored: Stored, now: int) -> Iterator[Metric]:
         "Whether an LDAP connection is in step.",
         "link",
         ((link.name, not link.problem) for link in stored.links),
+    )
+    yield _family(
+        "transfers_total",
+        "Zone transfers, notifies and updates.",
+        "zone kind outcome",
+        stored.transfers,
+    )
+    yield _family(
+        "transfer_problems",
+        "Zones that cannot be offered for transfer, or cannot follow their primary.",
+        "",
+        [(len(stored.transfer_problems),)],
     )

@@ -4,32 +4,12 @@ import socket
 import time
 from pathlib import Path
 
-import httpx
 import pytest
-from prometheus_client.parser import text_string_to_metric_families
 
 from dnsbl_server.store import sources
+from tests.support.observed import Observed
 from tests.support.processes import free_port, wait_until
 from tests.support.site import ZONE, query_name
-
-
-class Observed:
-    def __init__(self, site, more="", zone="", server=""):
-        self.port = free_port()
-        site.configure(more, zone=zone, server=f'metrics = "127.0.0.1:{self.port}"\n{server}')
-        self.server = site.serve()
-
-    def get(self, path, method="GET"):
-        url = f"http://127.0.0.1:{self.port}{path}"
-        return httpx.request(method, url, timeout=30, trust_env=False)
-
-    def values(self):
-        """By name and label values, in the order of the labels' names."""
-        return {
-            (sample.name, *(value for _, value in sorted(sample.labels.items()))): sample.value
-            for family in text_string_to_metric_families(self.get("/metrics").text)
-            for sample in family.samples
-        }
 
 
 def test_queries_are_summed_over_workers_without_the_health_checks(site):

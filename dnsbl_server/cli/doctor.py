@@ -1,0 +1,39 @@
+"""dnsbl doctor"""
+
+import asyncio
+from typing import Annotated
+
+import typer
+
+from dnsbl_server.cli.common import ConfigOption, JsonOption, print_json
+from dnsbl_server.config import load_config
+from dnsbl_server.config.values import parse_endpoint
+from dnsbl_server.errors import DnsblError
+from dnsbl_server.text import printable
+
+app = typer.Typer()
+
+
+@app.command()
+def doctor(
+    resolver: Annotated[
+        list[str] | None,
+        typer.Option(metavar="ADDRESS", help="The mail server's resolver, if not this machine's."),
+    ] = None,
+    config: ConfigOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Check the server, the resolver, the logs, the lists and the secondaries."""
+    from dnsbl_server.doctor import examine
+
+    resolvers = [parse_endpoint(text, 53) for text in resolver or ()]
+    results = asyncio.run(examine(load_config(config), resolvers))
+    if as_json:
+        print_json([result._asdict() for result in results])
+    else:
+        for status, check, detail, advice in results:
+            print(f"{status:8} {check:10} {printable(detail)}", flush=True)
+            if advice:
+                print(f"{'':19} -> {printable(advice)}", flush=True)
+    if failures := sum(result.status == "failed" for result in results):
+        raise DnsblError(f"{failures} of {len(results)} checks failed")

@@ -1,0 +1,58 @@
+"""dnsbl stats"""
+
+import asyncio
+import time
+from typing import Annotated
+
+import typer
+
+from dnsbl_server.cli.common import ConfigOption, JsonOption, print_json, print_table, say
+from dnsbl_server.config import load_config
+from dnsbl_server.errors import DnsblError
+
+app = typer.Typer()
+_TITLES = {
+    "listings": "Active listings",
+    "lists": "Lists from files",
+    "sources": "Mail logs",
+    "queries": "Queries since the server started",
+    "transfers": "Transfers and updates",
+    "top_prefixes": "Prefixes with the most infractions",
+    "top_ases": "ASes with the most infractions",
+}
+
+
+@app.command()
+def stats(
+    limit: Annotated[
+        int,
+        typer.Option(
+            "--limit", "-l", metavar="N", min=1, max=10_000, help="How many prefixes and ASes."
+        ),
+    ] = 10,
+    config: ConfigOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Show counts of listings, log lines and queries, and the worst prefixes and ASes."""
+    from dnsbl_server.admin.stats import gather, queries
+
+    settings = load_config(config)
+    tables = asyncio.run(gather(settings, limit, int(time.time())))
+    try:
+        tables["queries"] = queries(settings.server.metrics) if settings.server.metrics else []
+    except DnsblError as error:
+        tables["queries"] = []
+        say(f"warning: {error}")
+    if as_json:
+        print_json(tables)
+        return
+    for number, name in enumerate(name for name in _TITLES if tables[name]):
+        print("\n" * bool(number) + _TITLES[name])
+        headings = [key.replace("_", " ").upper() for key in tables[name][0]]
+        print_table(headings, ([_cell(value) for value in row.values()] for row in tables[name]))
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return f"{value:,}" if isinstance(value, int) else str(value or "-")
