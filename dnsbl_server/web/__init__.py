@@ -1,0 +1,1 @@
+"""The public pages: lookup, removal requests and the policy."""

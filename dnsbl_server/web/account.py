@@ -1,0 +1,110 @@
+"""What the public may know of a verdict: no names, no log lines, nothing of other addresses."""
+
+import re
+from collections.abc import Collection, Iterator
+from typing import NamedTuple
+
+from dnsbl_server.admin.verdict import Finding, Verdict, ZoneVerdict
+from dnsbl_server.index.catalog import SITES
+from dnsbl_server.model import DEFAULT_REASON, LOCAL, Listing, format_code
+from dnsbl_server.targets import Asn
+from dnsbl_server.text import printable
+from dnsbl_server.times import format_instant
+
+# An administrator or another list may have put one into a reason.
+_MAIL_ADDRESS = re.compile(r'(?:"[^"]*"|[^\s@<>(),;:]+)@[^\s@<>(),;]+')
+_TEST = "test"
+
+
+class Ground(NamedTuple):
+    """One reason for which an address is listed."""
+
+    zones: tuple[str, ...]
+    list: str
+    code: str
+    summary: str
+    reason: str
+    target: str | None = None
+    since: int | None = None
+    expires: int | None = None
+    permanent: bool = False  # if neither this nor `expires`, the list does not say
+
+
+class Account(NamedTuple):
+    address: str
+    listed: bool | None  # None if a list is unavailable and no other has it
+    grounds: list[Ground]
+
+    @property
+    def ends(self) -> int | None:
+        """When the last listing ends, if all of them do."""
+        ends = [ground.expires or 0 for ground in self.grounds]
+        return max(ends) if ends and all(ends) else None
+
+    @property
+    def is_removable(self) -> bool:
+        return any(ground.list != _TEST for ground in self.grounds)
+
+    @property
+    def is_ours_alone(self) -> bool:
+        return all(ground.list == LOCAL for ground in self.grounds)
+
+    def as_json(self) -> dict[str, object]:
+        listings = [
+            ground._asdict()
+            | {
+                "since": ground.since and format_instant(ground.since),
+                "expires": ground.expires and format_instant(ground.expires),
+            }
+            for ground in self.grounds
+        ]
+        return {"address": self.address, "listed": self.listed, "listings": listings}
+
+
+def account_of(verdict: Verdict, shown: Collection[str]) -> Account:
+    zones = [zone for zone in verdict.zones if zone.zone in shown]
+    zones_of: dict[Ground, tuple[str, ...]] = {}
+    for zone in zones:
+        for finding in zone.findings:
+            for ground in _grounds(zone, finding):
+                zones_of[ground] = (*zones_of.get(ground, ()), zone.zone)
+    grounds = [ground._replace(zones=names) for ground, names in zones_of.items()]
+    is_unsure = not grounds and any(zone.incomplete for zone in zones)
+    return Account(str(verdict.address), None if is_unsure else bool(grounds), grounds)
+
+
+def _grounds(zone: ZoneVerdict, finding: Finding) -> Iterator[Ground]:
+    if finding.list != SITES and finding.listings:
+        for listing in finding.listings:
+            yield Ground(
+                (),
+                finding.list,
+                format_code(listing.code),
+                _summary(listing),
+                _public(listing.reason or DEFAULT_REASON),
+                str(listing.target),
+                listing.since or None,
+                listing.expires,
+                permanent=listing.expires is None,
+            )
+        return
+    summary = {
+        SITES: f"It is listed by sites that we trust: {', '.join(zone.sites)}.",
+        _TEST: "This is a test entry, which is always listed.",
+        "primary": "It is listed in a zone that we copy from another server.",
+    }.get(finding.list, f"It is in the list “{finding.list}”, which we include.")
+    code, reason = format_code(finding.code), _public(finding.text)
+    yield Ground((), finding.list, code, summary, reason, expires=finding.expires)
+
+
+def _summary(listing: Listing) -> str:
+    target = listing.target
+    if isinstance(target, Asn):
+        return f"The whole network of its provider, {target}, is listed."
+    if not target.is_host:
+        return f"It is part of the network {target}, which is listed as a whole."
+    return "The address itself is listed."
+
+
+def _public(reason: str) -> str:
+    return _MAIL_ADDRESS.sub("[mail address]", printable(reason))
