@@ -64,10 +64,10 @@ class View:
                 await asyncio.sleep(RETRY_SECONDS)
 
     async def _follow(self, store: Store, watch: CommitWatch) -> None:
-        second = None
+        second = followed = None
         while True:
             now, plan = int(time.time()), self._next_plan
-            if watch.changed() or now != second or plan is not self.plan:
+            if watch.changed() or now != second or plan is not followed:
                 async with store.read() as reader:
                     changes = await self.mirror.update(
                         reader, plan.stored_lists, plan.secondaries, now
@@ -75,7 +75,7 @@ class View:
                     if self.plan is not self._next_plan and self._has_all_for(self._next_plan):
                         self.plan, changes = self._next_plan, None
                     self._publish(changes)
-                second = now
+                second, followed = now, plan
                 self.settled.set()
                 if self.trouble:
                     log.info("%s: following changes again", store.path)
