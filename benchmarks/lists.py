@@ -1,6 +1,8 @@
 """Loading a list, beside rbldnsd: time, memory, restart, and queries lost during a reload."""
 
 import argparse
+import compileall
+import logging
 import random
 import shutil
 import socket
@@ -169,6 +171,8 @@ def main():
     parser.add_argument("--rounds", type=int, default=3, help="the median is shown")
     parser.add_argument("--seconds", type=int, default=8, help="of queries during reloads")
     options = parser.parse_args()
+    logging.disable(logging.WARNING)
+    compileall.compile_dir(Path(loader.__file__).parents[1], quiet=1)  # as installing it does
     cases = [
         *(("addresses", address, count, ["ip4set", "ip4tset"]) for count in options.addresses),
         ("addresses, each with its own TXT", with_text, options.others, ["ip4set"]),

@@ -50,7 +50,7 @@ def import_(
     if seconds == 0:
         raise UsageError("--for needs at least 1s")
     settings, author = load_config(config), current_author("import")
-    if format == _DUMP or (format == "auto" and is_dump(file)):
+    if format == _DUMP or (format == "auto" and file.is_file() and is_dump(file)):
         if seconds or skip_bad:
             raise UsageError("--for and --skip-bad do not apply to an rbl_updater dump")
         lines = asyncio.run(importing.import_rbl_updater(settings, author, file, reason))

@@ -9,7 +9,7 @@ from dnsbl_server.formats.entries import Entry, Lines, Reading
 from dnsbl_server.formats.fields import entries_of, field_name, fields_of, target_fields
 from dnsbl_server.text import quoted
 
-MAX_OBJECT_LINES = 200
+MAX_OBJECT_LINES, MAX_OBJECT_LENGTH = 200, 64 * 1024
 _BETWEEN = re.compile(r"[\s,\[\]]*")
 _SPAMHAUS_FIELDS = ("sblid", "asname")
 
@@ -63,7 +63,8 @@ def _values(lines: Lines) -> Iterator[tuple[int, object]]:
     """What stands between the brackets and commas, so that no array is held whole."""
     decoder, text, start, open_arrays = json.JSONDecoder(), "", 0, 0
     for number, line in lines:
-        if text and (number - start >= MAX_OBJECT_LINES or line.startswith("{")):
+        is_too_long = number - start >= MAX_OBJECT_LINES or len(text) > MAX_OBJECT_LENGTH
+        if text and (is_too_long or line.startswith("{")):
             yield start, _not_json(text)
             text = ""
         if not text and line.lstrip().startswith(("#", ";")):

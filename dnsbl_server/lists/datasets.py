@@ -115,19 +115,16 @@ class Dataset:
         return Part(kind, built.table, (), self._subzones, self.scope.ttl or None), built
 
     def _take_entry(self, line: str, excluded: bool) -> None:
-        collector = self.builder.collector
         if self.kind in _NAMES:
             name, covers, rest = syntax.parse_domain_entry(line)
             if not name.isascii() and not syntax.first_word(line)[0].isascii():
                 raise InvalidValueError("write an international name as it is asked for: xn--...")
-            collector.add_name(flipped(name), covers, self._value(rest, excluded))
+            self.builder.collector.add_name(flipped(name), covers, self._value(rest, excluded))
             return
         networks, rest = self._parse_networks(line)
         if self.kind == "ip6tset" and networks[0].length != (128 if excluded else 64):
             raise InvalidValueError("an ip6tset lists four words, and excludes single addresses")
-        value = self._value("" if self.kind in _TRIVIAL else rest, excluded)
-        for network in networks:
-            collector.add(network.key, value)
+        self.builder.add(networks, self._value("" if self.kind in _TRIVIAL else rest, excluded))
 
     def _parse_networks(self, line: str) -> tuple[list[Network], str]:
         kind = self.kind

@@ -36,7 +36,8 @@ class ListFile:
         first = list(islice(chunks, 1))
         self.chunks = chain(first, chunks)
         start = first[0][1][:_HEAD_BYTES] if first else b""
-        self.head = [decode(line) for line in start.split(b"\n")[: detect.HEAD_LINES]]
+        lines = start.split(b"\n", detect.HEAD_LINES)[:-1]
+        self.head = [decode(line) for line in lines]
         if detect.is_html(self.head):
             raise DnsblError(f"{self.label}: this is an HTML page, not a list")
 

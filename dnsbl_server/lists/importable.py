@@ -91,7 +91,7 @@ def _without_exclusions(entries: list[Entry], now: int) -> list[Entry]:
     for position, entry in enumerate(entries, 1):
         if isinstance(entry.target, Network):
             value = EXCLUDED if entry.excluded else builder.collector.value(position, b"")
-            builder.collector.add(entry.target.key, value)
+            builder.add([entry.target], value)
     source = Source("", (builder.build(Overlap.FIRST).table,), 0)
     return [
         *(entry for entry in entries if isinstance(entry.target, Asn) and not entry.excluded),

@@ -1,7 +1,6 @@
 """Compiles the formats that are a series of entries: plain, JSON, CSV, zone files and LDIF."""
 
 from functools import cached_property
-from pathlib import Path
 
 from dnsbl_server.config.lists import ListSettings
 from dnsbl_server.formats import plain
@@ -30,10 +29,10 @@ from dnsbl_server.textfile import decode
 class ListingReader:
     def __init__(self, settings: ListSettings, reason: str, now: int) -> None:
         self.builder = TableBuilder(settings.code)
-        self._routes_path: Path | None = settings.routes
+        self._routes_path = settings.routes
         self._reason, self._now = reason, now
         self._overlap = Overlap.FIRST_OR_EXCLUSION
-        self._announced: dict[Asn, list[Network]] = {}
+        self._ases: set[tuple[Asn, bool]] = set()
 
     def read(self, file: ListFile, format: str, findings: Findings) -> None:
         if format == "bind":
@@ -60,7 +59,6 @@ class ListingReader:
         return self.builder.scan(chunk, offset, self._grammar)
 
     def _add(self, entry: Entry, findings: Findings) -> None:
-        collector = self.builder.collector
         self.builder.entries += 1
         if entry.expires is not None:
             if entry.expires <= self._now:
@@ -68,12 +66,15 @@ class ListingReader:
             findings.next_expiry = min(findings.next_expiry or entry.expires, entry.expires)
         text = printable(entry.reason or self._reason, MAX_REASON_BYTES).encode()
         code = entry.code or ALWAYS_LISTED.first
-        value = EXCLUDED if entry.excluded else collector.value(code, text)
+        value = EXCLUDED if entry.excluded else self.builder.collector.value(code, text)
         target = entry.target
-        if isinstance(target, Asn) and target not in self._announced:
-            self._announced[target] = listable_networks(self._routes, target.number)
-        for network in self._announced[target] if isinstance(target, Asn) else [target]:
-            collector.add(network.key, value)
+        if isinstance(target, Network):
+            self.builder.add([target], value)
+        elif (target, entry.excluded) not in self._ases and self._routes.route_counts[
+            target.number
+        ]:
+            self._ases.add((target, entry.excluded))
+            self.builder.add(listable_networks(self._routes, target.number), value)
 
     @cached_property
     def _grammar(self) -> Grammar:

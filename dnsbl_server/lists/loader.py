@@ -139,7 +139,8 @@ def _load_download(
     is_on_disk = bool(state.confirmed) and kept.download.exists()
     pause = min(settings.refresh, RETRY_SECONDS) if state.error else settings.refresh
     is_due = not 0 <= now - state.tried < pause or not (is_on_disk or state.error)
-    if not is_on_disk if starting else is_due:
+    # At the start, an old download is better than a wait.
+    if (starting and not is_on_disk) or (is_due and not starting):
         state.tried, state.error = now, ""
         if not is_on_disk:
             state.confirmed, state.conditions = 0, {}
@@ -151,9 +152,11 @@ def _load_download(
             state.error = str(error)
         finally:
             kept.write_state(state)
-    if state.error and (previous or not is_on_disk):
+    # Also while fetches fail, so that the entries of the last download still expire.
+    image = _load_files(name, settings, [kept.download], kept, previous) if is_on_disk else None
+    if state.error and not image:
         raise DnsblError(state.error)
-    return _load_files(name, settings, [kept.download], kept, previous)
+    return image
 
 
 def _download(

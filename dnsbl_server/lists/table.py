@@ -6,11 +6,15 @@ from enum import Enum, IntEnum, auto
 from functools import partial
 from typing import NamedTuple
 
+from dnsbl_server.errors import DnsblError
 from dnsbl_server.index.packed import Arrays, PackedTable
 from dnsbl_server.index.zone import MAX_ANSWERS
 from dnsbl_server.native._scan import Collector
+from dnsbl_server.targets import Network
 
 EXCLUDED = 0
+MAX_ANSWER_BYTES = 2**31
+MAX_ADDED = 20_000_000  # of what the scanner leaves: one short line can be hundreds of networks
 NO_FAMILY = 129  # as the shortest prefix length, keeps the scanner from taking a family
 
 
@@ -50,7 +54,14 @@ class Built(NamedTuple):
 class TableBuilder:
     def __init__(self, forced_code: int | None = None) -> None:
         self.collector = Collector(forced_code or 0)
-        self.entries = 0
+        self.entries = self._added = 0
+
+    def add(self, networks: Sequence[Network], value: int) -> None:
+        self._added += len(networks)
+        if self._added > MAX_ADDED:
+            raise DnsblError(f"the list's ranges and records make more than {MAX_ADDED:,} networks")
+        for network in networks:
+            self.collector.add(network.key, value)
 
     def scan(self, chunk: bytes, offset: int, grammar: Grammar) -> tuple[int, int]:
         """Takes lines until one is odd. Returns where that starts, and how many lines it took."""
@@ -98,7 +109,7 @@ def odd_lines(
 class _Unions:
     """New values that hold the answers of several others."""
 
-    def __init__(self, offsets: bytes, runs: bytes) -> None:
+    def __init__(self, offsets: bytes, runs: bytearray) -> None:
         self._offsets, self._runs = array("I", offsets), runs
         self._members: dict[int, tuple[int, ...]] = {}
         self._numbers: dict[tuple[int, ...], int] = {}
@@ -110,12 +121,15 @@ class _Unions:
         self._members[number] = members
         return number
 
-    def arrays(self) -> tuple[bytes, bytes]:
-        offsets, pieces = self._offsets, [self._runs]
+    def arrays(self) -> tuple[bytes, memoryview]:
+        offsets, runs = self._offsets, self._runs
         for members in self._numbers:
-            pieces.append(b"".join(self._runs[offsets[n - 1] : offsets[n]] for n in members))
-            offsets.append(offsets[-1] + len(pieces[-1]))
-        return offsets.tobytes(), b"".join(pieces)
+            for member in members:
+                runs += runs[offsets[member - 1] : offsets[member]]
+            offsets.append(len(runs))
+            if len(runs) > MAX_ANSWER_BYTES:
+                raise DnsblError("the list's overlapping entries have too much text between them")
+        return offsets.tobytes(), memoryview(runs)
 
 
 def _merge(overlap: Overlap, unions: _Unions, earlier: int, later: int) -> int:

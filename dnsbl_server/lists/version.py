@@ -28,19 +28,23 @@ def read_version(
 ) -> CompiledList:
     """Raises DnsblError if the files cannot be read, or are not fit to replace `old`."""
     label = label_of(settings.url) if settings.url else ""
+    whole = label or ", ".join(map(str, paths))
     unzip = not isinstance(settings, DatasetSettings) or settings.unzip
     for _ in range(READ_ATTEMPTS):
         before = stamp(settings, paths)
         modified = max((one[-1] // 10**9 for one in before[: len(paths)] if one), default=0)
         files = [ListFile(path, settings.max_size, label=label, unzip=unzip) for path in paths]
-        compiled = compile_list(name, settings, files, int(time.time()), modified)
+        try:
+            compiled = compile_list(name, settings, files, int(time.time()), modified)
+        except MemoryError:
+            raise DnsblError(f"{whole}: there is not enough memory to compile it") from None
         if stamp(settings, paths) == before:
             if reason := objection(settings, compiled, old):
-                raise DnsblError(f"{label or ', '.join(map(str, paths))} is refused: {reason}")
+                raise DnsblError(f"{whole} is refused: {reason}")
             compiled.notes.update(settings=_identity(settings), stamp=before)
             return compiled
         time.sleep(PAUSE_SECONDS)
-    raise DnsblError(f"{', '.join(map(str, paths))}: it keeps changing while it is read")
+    raise DnsblError(f"{whole}: it keeps changing while it is read")
 
 
 def is_made_with(compiled: CompiledList, settings: ListSettings) -> bool:

@@ -23,7 +23,7 @@ class Collector:
 
     def answers(
         self, variables: tuple[bytes | None, ...] | None, /
-    ) -> tuple[bytes, bytes, set[int]]:
+    ) -> tuple[bytes, bytearray, set[int]]:
         """`answer_offsets`, `answers` and the codes in them. With `variables`, which are `$0` to
         `$9` and `$=`, the texts are rbldnsd templates."""
 

@@ -101,3 +101,9 @@ def test_timestamps(tmp_path):
 def test_a_combined_file_whose_sections_are_unclear_is_refused(tmp_path, text):
     with pytest.raises(DnsblError, match="list0:1: "):
         compiled(tmp_path, text, format="combined")
+
+
+def test_ranges_cannot_multiply_without_limit(tmp_path, monkeypatch):
+    monkeypatch.setattr("dnsbl_server.lists.table.MAX_ADDED", 1000)
+    with pytest.raises(DnsblError, match="more than 1,000 networks"):
+        compiled(tmp_path, "2001:db8::1-2001:db8:ffff::\n" * 10)

@@ -196,6 +196,16 @@ def test_a_bad_download_leaves_the_last_good_one(tmp_path, publisher, reason, bo
     assert from_image(slot.load(later=HOUR + 400)).entries == 201
 
 
+def test_entries_of_a_download_expire_while_fetches_fail(tmp_path, publisher):
+    publisher.publish(f"ip,expires\n192.0.2.1,{int(time.time()) + HOUR}\n".encode())
+    slot = Slot(tmp_path, url=publisher.url)
+    assert said(from_image(slot.load()), "192.0.2.1")
+    publisher.publish(b"", status=500)
+    assert not said(from_image(slot.load(later=2 * HOUR)), "192.0.2.1")
+    with pytest.raises(DnsblError, match="500"):
+        slot.load(later=2 * HOUR)
+
+
 def test_the_server_follows_a_url(site, publisher):
     publisher.publish(b"", status=500)
     site.configure(f'[lists.x]\nurl = "{publisher.url}"\nrefresh = "1s"', zone='lists = ["x"]')

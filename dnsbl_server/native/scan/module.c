@@ -49,7 +49,7 @@ static void collector_dealloc(Collector *self)
     free(self->keys.items);
     free(self->ends.items);
     free(self->runs.items);
-    free(self->slots);
+    free(self->recent);
     PyObject_Free(self);
     Py_DECREF(type);
 }

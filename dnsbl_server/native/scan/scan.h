@@ -24,8 +24,7 @@ typedef struct {
     Vector blocks[2];     /* Block: IPv4, IPv6 */
     Vector names, keys;   /* Name, char */
     Vector ends, runs;    /* uint32_t, char: value n is the answer that ends at ends[n - 1] */
-    uint64_t *slots;      /* a hash table of values, each below its hash */
-    size_t slot_count;
+    uint64_t *recent;     /* values, each below its hash */
     uint32_t forced_code; /* if not 0, the code of every value */
 } Collector;
 

@@ -1,5 +1,7 @@
-/* Numbers each distinct pair of code and text, and fills in rbldnsd's TXT templates. */
+/* Numbers each pair of code and text, and fills in rbldnsd's TXT templates. */
 #include "scan.h"
+
+enum { SETS = 1 << 14, WAYS = 8 };
 
 static Text run_of(const Collector *self, uint32_t value)
 {
@@ -15,27 +17,10 @@ static void write_head(char *run, uint32_t code, size_t text_size)
     memcpy(run + 4, &size, 2);
 }
 
-static bool add_run(Vector *ends, Vector *runs, const char *run, size_t size)
-{
-    char *room = vector_add(runs, 1, size);
-    uint32_t *end = room ? vector_add(ends, sizeof *end, 1) : NULL;
-    if (!end) {
-        runs->count -= room ? size : 0;
-        return false;
-    }
-    memcpy(room, run, size);
-    *end = (uint32_t)runs->count;
-    return true;
-}
-
-/* Reads up to 7 bytes past `size`, which must be zero. The seed differs from process to process,
- * so that a list cannot simply be written to collide. */
+/* Reads up to 7 bytes past `size`, which must be zero. */
 static uint32_t hash_of(const char *run, size_t size)
 {
-    static uint64_t seed;
-    if (!seed)
-        seed = (uint64_t)(uintptr_t)&seed * 0x9E3779B97F4A7C15u;
-    uint64_t hash = seed, word;
+    uint64_t hash = 0, word;
     for (size_t i = 0; i < size; i += 8) {
         memcpy(&word, run + i, 8);
         hash = (hash ^ word) * 0x9E3779B97F4A7C15u;
@@ -44,26 +29,8 @@ static uint32_t hash_of(const char *run, size_t size)
     return (uint32_t)(hash * 0x9E3779B97F4A7C15u >> 32);
 }
 
-static bool grow_slots(Collector *self)
-{
-    size_t count = self->slot_count ? 2 * self->slot_count : 64;
-    uint64_t *slots = calloc(count, sizeof *slots);
-    if (!slots)
-        return PyErr_NoMemory(), false;
-    for (size_t old = 0; old < self->slot_count; old++) {
-        if (!self->slots[old])
-            continue;
-        size_t at = self->slots[old] >> 32 & (count - 1);
-        while (slots[at])
-            at = (at + 1) & (count - 1);
-        slots[at] = self->slots[old];
-    }
-    free(self->slots);
-    self->slots = slots;
-    self->slot_count = count;
-    return true;
-}
-
+/* Only recent values are remembered, a few for each hash. That finds nearly every repeat, and
+ * keeps a list in which all texts differ from paying for a large table. */
 uint32_t value_of(Collector *self, uint32_t code, Text text)
 {
     char run[ANSWER_HEAD + MAX_TEMPLATE + 8];
@@ -72,20 +39,26 @@ uint32_t value_of(Collector *self, uint32_t code, Text text)
     write_head(run, self->forced_code ? self->forced_code : code, text_size);
     memcpy(run + ANSWER_HEAD, text.data, text_size);
     memset(run + size, 0, 8);
-    if (2 * self->ends.count >= self->slot_count && !grow_slots(self))
-        return 0;
-    uint64_t hash = hash_of(run, size);
-    size_t at = hash & (self->slot_count - 1);
-    for (; self->slots[at]; at = (at + 1) & (self->slot_count - 1)) {
-        if (self->slots[at] >> 32 != hash)
+    if (!self->recent && !(self->recent = calloc(SETS * WAYS, sizeof *self->recent)))
+        return PyErr_NoMemory(), 0;
+    uint64_t hash = hash_of(run, size), *set = self->recent + hash % SETS * WAYS;
+    for (int way = 0; way < WAYS && set[way]; way++) {
+        if (set[way] >> 32 != hash)
             continue;
-        Text known = run_of(self, (uint32_t)self->slots[at]);
+        Text known = run_of(self, (uint32_t)set[way]);
         if (known.size == size && !memcmp(known.data, run, size))
-            return (uint32_t)self->slots[at];
+            return (uint32_t)set[way];
     }
-    if (!add_run(&self->ends, &self->runs, run, size))
+    char *room = vector_add(&self->runs, 1, size);
+    uint32_t *end = room ? vector_add(&self->ends, sizeof *end, 1) : NULL;
+    if (!end) {
+        self->runs.count -= room ? size : 0;
         return 0;
-    self->slots[at] = hash << 32 | self->ends.count;
+    }
+    memcpy(room, run, size);
+    *end = (uint32_t)self->runs.count;
+    memmove(set + 1, set, (WAYS - 1) * sizeof *set);
+    set[0] = hash << 32 | self->ends.count;
     return (uint32_t)self->ends.count;
 }
 
@@ -156,30 +129,37 @@ PyObject *collector_answers(PyObject *object, PyObject *arguments)
     Text variables[VARIABLES + 1];
     if (!PyArg_ParseTuple(arguments, "O", &given) || (given != Py_None && !read_variables(given, variables)))
         return NULL;
-    Vector offsets = {0}, runs = {0};
-    PyObject *codes = PySet_New(NULL);
-    uint32_t *start = codes ? vector_add(&offsets, sizeof *start, 1) : NULL, code, last_code = 0;
-    if (!start || !vector_grow(&runs, 1, self->runs.count))
+    size_t count = self->ends.count, used = 0;
+    PyObject *codes = PySet_New(NULL), *offsets = PyBytes_FromStringAndSize(NULL, (Py_ssize_t)(4 * count + 4));
+    PyObject *runs = PyByteArray_FromStringAndSize(NULL, 0);
+    if (!codes || !offsets || !runs)
         goto done;
-    *start = 0;
-    for (uint32_t value = 1; value <= self->ends.count; value++) {
-        char expanded[ANSWER_HEAD + MAX_TEXT];
-        Text run = run_of(self, value);
-        memcpy(&code, run.data, 4);
-        if (given != Py_None) {
-            Text own = {run.data + ANSWER_HEAD, run.size - ANSWER_HEAD};
-            size_t size = expand(own, variables, expanded + ANSWER_HEAD);
-            write_head(expanded, code, size);
-            run = (Text){expanded, ANSWER_HEAD + size};
-        }
-        if (!add_run(&offsets, &runs, run.data, run.size) || (code != last_code && !note_code(codes, code)))
+    memset(PyBytes_AsString(offsets), 0, 4);
+    for (uint32_t value = 1, code, last_code = 0; value <= count; value++, last_code = code) {
+        if (used > INT32_MAX) {
+            PyErr_NoMemory();
             goto done;
-        last_code = code;
+        }
+        size_t needed = used + ANSWER_HEAD + MAX_TEMPLATE;
+        if ((size_t)PyByteArray_Size(runs) < needed
+            && PyByteArray_Resize(runs, (Py_ssize_t)(needed + self->runs.count)) < 0)
+            goto done;
+        char *out = PyByteArray_AsString(runs) + used;
+        Text run = run_of(self, value), own = {run.data + ANSWER_HEAD, run.size - ANSWER_HEAD};
+        size_t size = given == Py_None ? append(out + ANSWER_HEAD, 0, own)
+                                       : expand(own, variables, out + ANSWER_HEAD);
+        memcpy(&code, run.data, 4);
+        write_head(out, code, size);
+        used += ANSWER_HEAD + size;
+        memcpy(PyBytes_AsString(offsets) + 4 * (size_t)value, &(uint32_t){(uint32_t)used}, 4);
+        if (code != last_code && !note_code(codes, code))
+            goto done;
     }
-    result = Py_BuildValue("NNO", bytes_of(&offsets, 4), bytes_of(&runs, 1), codes);
+    if (PyByteArray_Resize(runs, (Py_ssize_t)used) == 0)
+        result = PyTuple_Pack(3, offsets, runs, codes);
 done:
-    free(offsets.items);
-    free(runs.items);
     Py_XDECREF(codes);
+    Py_XDECREF(offsets);
+    Py_XDECREF(runs);
     return result;
 }
