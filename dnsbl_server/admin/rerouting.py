@@ -25,6 +25,7 @@ async def move(
 ) -> None:
     """What the addresses counted against their old prefixes, they now count against the new."""
     old = await standings.get(transaction, places)
+    places = {address: place for address, place in places.items() if address in old}
     strays: dict[Target, Standing] = {
         address: old[address] for address in places if old[address].length != places[address].length
     }

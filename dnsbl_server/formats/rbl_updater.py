@@ -55,6 +55,7 @@ def is_dump(path: Path) -> bool:
     if not path.is_file():
         return False
     head = next(read_blocks(path, MAX_DUMP_BYTES, True), b"")[:65536].decode("latin-1")
+    head = head.replace("\r", "\n")
     return bool(_DUMP_HEADER.search(head) or _STATEMENT.search(head))
 
 

@@ -34,6 +34,7 @@ class Follower:
         self._parser = LogParser(config)
         self._state = self._saved = SourceState(source.name)
         self._saved_at = 0.0
+        self._puzzling = 0
         self._has_warned = self._from_start = False
 
     async def start(self, *, from_start: bool) -> None:
@@ -103,11 +104,14 @@ class Follower:
             state = state._replace(
                 lines=state.lines + lines, understood=state.understood + understood
             )
+            self._puzzling = 0 if understood else self._puzzling + lines
             if last:
                 state = state._replace(last_line=last, lag=max(0, now - last))
-        if state.lines >= PUZZLING_LINES and not state.understood and not self._has_warned:
+        # A log that has been understood before may well hold long runs from other programs.
+        patience = PUZZLING_LINES * (100 if state.understood else 1)
+        if self._puzzling >= patience and not self._has_warned:
             self._has_warned = True
-            log.warning(PUZZLED, name, state.lines)
+            log.warning(PUZZLED, name, self._puzzling)
         problem = self._source.problem
         if problem and problem != state.problem:
             log.warning("%s: %s; waiting for it", name, problem)

@@ -21,10 +21,10 @@ LONGEST_PAUSE_SECONDS = 5 * MINUTE
 log = logging.getLogger(__name__)
 
 
-async def load_table(router: Router) -> bool:
+async def load_table(router: Router, *, once_still: bool = False) -> bool:
     """Whether a new table was read. Bans go on without one, or with the old one."""
     try:
-        if loaded := await router.load_table():
+        if loaded := await router.load_table(once_still=once_still):
             log.info("%s: %d routes", router.settings.table, len(router.table))
     except DnsblError as error:
         log.error("%s", error)
@@ -85,4 +85,4 @@ async def _keep_tables(database: Database, policy: Policy, router: Router) -> No
                 pause = min(4 * pause, HOUR) if problems else IDLE_SECONDS
                 due = time.monotonic() + (pause if problems else HOUR)
             await asyncio.sleep(2 * IDLE_SECONDS)
-            is_new = await load_table(router)
+            is_new = await load_table(router, once_still=True)

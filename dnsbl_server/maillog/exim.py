@@ -25,6 +25,11 @@ _QUOTED = re.compile(QUOTED)
 _SASL = re.compile(rf"[\w-]+ authenticator failed for (?:H=)?{_HOST}{_FIELDS}: (535 .*)")
 _ARRIVED = re.compile(rf'({_ID}) <= (?:[^\s"]++|{QUOTED})++ (?:R=\S+ )?H={_HOST} [A-Z]')
 _DELIVERED = re.compile(rf'({_ID}) (?:=>|->|\*\*) ([^\s"]++)(?: \(\S+\))?(?: {_ADDRESS})?')
+# Exim's own files do not name it, so it is known by how its lines begin.
+OPENING = re.compile(
+    rf"{_ID} |H=|SMTP |TLS |exim |(?:Start|End) queue run|no (?:host name|IP address) |rejected "
+    r"|[\w-]+ authenticator failed"
+)
 
 
 def parse(line: Line, sessions: Sessions) -> list[Event]:

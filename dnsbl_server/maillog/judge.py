@@ -52,7 +52,7 @@ _PASSING_FAULT = _any_of(
 )
 _RELAYING = _any_of("relay access denied", "relaying denied", "relay not permitted")
 _SASL_FAULT = _any_of("connection lost", "temporary", "generic failure", "transient", "aborted")
-_CLIENTS_TEXT = re.compile(r"<[^<>]*>|\S*@\S*|\b(?:helo|ehlo)=\S+", re.IGNORECASE)
+_CLIENTS_TEXT = re.compile(r"<[^<>]*+>|(?<!\S)[^\s@]*+@\S*|\b(?:helo|ehlo)=\S+", re.IGNORECASE)
 
 
 class Judge:

@@ -27,7 +27,7 @@ _HEADER = re.compile(
     # RFC 5424: version, stamp, host, program, process, message id, structured data.
     rf'1 ({STAMP}|-) (\S++) (\S++) \S++ \S++ (?:-|(?:\[(?:[^"\]]|"(?:[^"\\]|\\.)*+")*+\])++) +'
     # Syslog files and RFC 3164. Exim and rspamd write their own files, with nothing but a stamp.
-    rf"|({STAMP}) +(?:(?:([^ :=\[#]++|[0-9a-f:]+) +)?({_PROGRAM})"
+    rf"|({STAMP}) +(?:(?:([^ :=\[#]++|[0-9a-f:]+) +)?(?:mail\.[a-z]++ )?({_PROGRAM})"
     r"(?:\[[0-9]++\])?: ++|(?:\[[0-9]+\] )?)"
     r")\ufeff?"
 )
@@ -117,8 +117,10 @@ def _split(text: str) -> Line | None:
     stamp, host, program = header.group(1, 2, 3) if header[1] else header.group(4, 5, 6)
     message = text[header.end() :]
     if not program:
-        program = "rspamd" if message.startswith("#") else "exim" if stamp[4:5] == "-" else ""
-    elif program.startswith("exim") and (match := _OWN_STAMP.match(message)):
+        program = (
+            "rspamd" if message.startswith("#") else "exim" if exim.OPENING.match(message) else ""
+        )
+    elif program.startswith(("exim", "rspamd")) and (match := _OWN_STAMP.match(message)):
         message = message[match.end() :]
     # One host is named in full by some ways of logging, and not by others.
     host = host.partition(".")[0] if host and host[0].isalpha() else host or ""

@@ -15,11 +15,14 @@ from dnsbl_server.maillog.events import IP, QUOTED, Event, Line, Sessions
 
 _RELAY = rf"relay=(?:[^\s\[\]]++ ?)?\[(?:IPv6:)?({IP})\](?: \(may be forged\))?"
 _ARGUMENT = rf'<(?:[^"<>()\\]++|{QUOTED})*+>|[^\s"<>()\\,]*+'
+# Other rule sets, such as tls_server, judge the servers that we send to.
+_INBOUND = "check_(?:relay|mail|rcpt|data)"
 _QUEUE_ID = re.compile(r"(?:([0-9A-Za-z]++): )?(.*)", re.DOTALL)
 _RULESET = re.compile(
-    rf"ruleset=(\w++), arg1=({_ARGUMENT}), (?:arg2=(\S*), )?{_RELAY}, reject=([45].*)", re.DOTALL
+    rf"ruleset=({_INBOUND}), arg1=({_ARGUMENT}), (?:arg2=(\S*), )?{_RELAY}, reject=([45].*)",
+    re.DOTALL,
 )
-_ANY_REJECT = re.compile(r".*, reject=([45][0-9]{2} .*)", re.DOTALL)
+_ANY_REJECT = re.compile(rf"ruleset={_INBOUND}, .*, reject=([45][0-9]{{2}} .*)", re.DOTALL)
 _MILTER = re.compile(r"Milter: (?:(to|from|helo)=(.*)|.*), reject=([45][0-9]{2}.*)", re.DOTALL)
 _ENVELOPE = re.compile(rf"from=(.*?), size=[0-9]++, class=.*, {_RELAY}\Z")
 _SASL = re.compile(rf"AUTH failure \([\w-]+\): ([^(]*+).*, {_RELAY}\Z")
@@ -52,6 +55,8 @@ def parse(line: Line, sessions: Sessions) -> list[Event]:
             if (event := _joined(queue_id, said, client, sender))
         ]
     client, _, sender = sessions.clients.get(key, "").partition(" ")
+    if client and text.endswith(_UNKNOWN) and not text.startswith("<"):
+        return []  # an alias or a .forward file of ours leads nowhere
     event = _joined(queue_id, text, client, sender)
     if event and not client and event.kind != "recipient":
         sessions.hold(key, line.text, text)
@@ -71,7 +76,7 @@ def _joined(queue_id: str, text: str, client: str, sender: str) -> Event | None:
         return Event(
             "content", client, reply[0] == "4", reply, recipients, (sender, value), message
         )
-    if text.startswith("ruleset=") and (match := _ANY_REJECT.match(text)):
+    if match := _ANY_REJECT.match(text):
         reply = f"{match[1][:10]} {match[1].rpartition('... ')[2]}"
         return Event("reject", client, reply[0] == "4", reply, (), (sender,))
     if match := _DELIVERED.match(text):

@@ -18,12 +18,16 @@ class Router:
         self.settings = settings
         self.table = table or RouteTable.of([])
         self._version: object = None
+        self._seen: object = None
 
-    async def load_table(self) -> bool:
+    async def load_table(self, *, once_still: bool = False) -> bool:
         """Reads the table if its file has changed. A bad file raises once, and changes nothing."""
         path = self.settings.table
         if path is None or (version := _version_of(path)) == self._version:
             return False
+        previous, self._seen = self._seen, version
+        if once_still and version != previous:
+            return False  # it may be half written
         self._version = version
         self.table = await in_background(read_table, path)
         return True

@@ -20,7 +20,7 @@ from dnsbl_server.textfile import decode, read_chunks
 MAX_TABLE_BYTES = 256 * 1024**2
 MAX_ROUTES = 5_000_000
 MAX_BAD_LINES = 1000
-_ORIGIN = re.compile(r"\{?(?:as)?([0-9]{1,10})(?:\.([0-9]{1,5}))?\}?", re.IGNORECASE)
+_ORIGIN = re.compile(r"\{?(?:as)?([0-9]{1,10})\}?", re.IGNORECASE)
 
 log = logging.getLogger(__name__)
 
@@ -109,7 +109,7 @@ def _parse_origins(text: str) -> int:
     for part in re.split("[_,]", text):
         if not (match := _ORIGIN.fullmatch(part)):
             raise ValueError
-        origins.add(int(match[1]) << 16 | int(match[2]) if match[2] else int(match[1]))
+        origins.add(int(match[1]))
     if max(origins) >= 2**32:
         raise ValueError
     return origins.pop() if len(origins) == 1 else SEVERAL_ORIGINS

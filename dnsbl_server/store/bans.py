@@ -33,11 +33,13 @@ async def newest_first(
     """The bans in batches. `active_at=None` takes ended ones too."""
     condition, times = (f"AND {listings.ACTIVE}", [active_at]) if active_at else ("", [])
     columns = ", ".join(f"l.{name}" for name in listings.COLUMNS.split(", "))
+    chosen = f"SELECT * FROM listings WHERE list = ? {condition}"
+    if limit is not None:  # before the join, which then has few rows to look up
+        chosen += f" ORDER BY since DESC, key LIMIT {min(limit, 2**62):d}"
     async for rows in reader.batches(
-        f"SELECT coalesce(infractions, 0), asn, {columns} FROM ("
-        f"  SELECT * FROM listings WHERE list = ? {condition} ORDER BY since DESC, key LIMIT ?"
-        ") l LEFT JOIN standings USING (key) ORDER BY l.since DESC, l.key",
-        [LOCAL, *times, -1 if limit is None else limit],
+        f"SELECT coalesce(infractions, 0), asn, {columns} FROM ({chosen}) l"
+        " LEFT JOIN standings USING (key) ORDER BY l.since DESC, l.key",
+        [LOCAL, *times],
     ):
         yield [Ban(listings.from_row(row[2:]), row[0], row[1]) for row in rows]
 

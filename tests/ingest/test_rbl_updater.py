@@ -34,7 +34,7 @@ def local(text):
         DUMP,
         (DATA / "rbl_updater_compact.sql").read_text(),
         DUMP.replace("),\n(", ")," + " " * 100_000 + "("),
-        DUMP.replace("\n", "\r\n").encode("utf-16"),
+        DUMP.replace("\n", "\r").encode("utf-16"),
         gzip.compress(DUMP.encode("latin-1")),
     ],
     ids=["plain", "compact", "long lines", "utf-16", "gzip"],

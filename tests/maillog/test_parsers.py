@@ -136,6 +136,8 @@ def test_greylisting_and_our_own_faults_are_no_offence(reply):
         ),
         exim(f"H=(postfix/smtpd: NOQUEUE: reject: RCPT from x[{VICTIM}]: 554 ) [{REAL}] closed"),
         sendmail("<nosuch@example.test>... User unknown"),
+        envelope() + sendmail("/home/a/.forward: line 1: nosuch... User unknown"),
+        envelope() + sendmail(f"ruleset=tls_server, arg1=A, relay=[{VICTIM}], reject=503 5.7.0 No"),
         rspamd("soft reject"),
         rspamd("no action", sender="x (reject) y", symbols="A(1.00){(reject)}"),
         rspamd("no action", sender="a>, (default: T (reject): [9/9] ["),
@@ -155,6 +157,8 @@ def test_lines_that_are_no_offence(line):
             "reject",
         ),
         (reject(f"::ffff:{REAL}"), "reject"),
+        (reject(REAL).replace(" mx ", " mx mail.info "), "reject"),
+        (postfix(rspamd().strip(), program="rspamd"), "spam"),
         (reject(REAL).replace("]: 554", "]:40123: 554"), "reject"),
         (reject(REAL).replace("postfix/", "postfix-in/submission/"), "reject"),
         (reject(REAL).replace("postfix/", "mx1/"), "reject"),
@@ -336,5 +340,9 @@ def test_rsyslogs_repeat_notice_stands_for_its_lines():
 
 
 def test_lines_of_other_programs_or_formats_are_not_understood():
-    lines = postfix("Accepted key", program="sshd") + "20/12/2026 postfix/smtpd[1]: x\n" + "\xff\n"
+    lines = (
+        postfix("Accepted key", program="sshd")
+        + "20/12/2026 postfix/smtpd[1]: x\n"
+        + exim("INFO \xff")
+    )
     assert parser().parse(lines.encode("latin-1"), NOW)[1:3] == (3, 0)

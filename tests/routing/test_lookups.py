@@ -146,6 +146,19 @@ def test_the_networks_of_a_listed_as_follow_the_table(desk):
         assert desk.networks("AS1") == networks
 
 
+def test_the_running_ingester_takes_up_a_table_that_appears_and_survives_a_bad_one(desk):
+    desk.feed([reject("198.18.1.1", T)])
+    desk.site.configure('[ingest]\nlogs = ["mail.log"]\n[routing]\ntable = "t.dat"')
+    monitor = desk.site.start("monitor")
+    monitor.wait_for_log("ready")
+    desk.site.write("t.dat", "198.18.0.0/20 1\n")
+    wait_until(lambda: desk.standing("198.18.1.1").place == (20, 1))
+    desk.site.write("t.dat", "<html>\n")
+    monitor.wait_for_log("not a route")
+    desk.site.write("mail.log", reject("198.18.2.1", T))
+    assert wait_until(lambda: desk.standing("198.18.2.1")).place == (20, 1)
+
+
 def test_a_silent_service_delays_no_ban_and_its_late_answer_reaches_the_as(desk, services):
     services.mode, services.routes = "silent", {"11.1.0.0/23": "1"}
     services.registered[1] = ["11.1.0.0/23"]

@@ -11,7 +11,7 @@ from dnsbl_server.routing.tablefile import read_table
 from dnsbl_server.targets import Network, parse_address, parse_network
 
 TABLES = {
-    "pyasn": "; a comment\n192.0.2.0/24\t64500\n198.18.0.0/15\t1.10\n2001:db8::/32\t64501\n",
+    "pyasn": "; a comment\n192.0.2.0/24\t64500\n198.18.0.0/15\t{65546}\n2001:db8::/32\t64501\n",
     "pfx2as": "0.0.0.0\t0\t1\n192.0.2.0\t24\t64500\n198.18.0.0\t15\t65546\n2001:db8::\t32\t64501\n",
     "iptoasn": "192.0.2.0\t192.0.2.255\t64500\tZZ\tEXAMPLE One\n"
     "192.0.3.0\t198.17.255.255\t0\tNone\tNot routed\n"
