@@ -2,14 +2,14 @@
 
 import asyncio
 import logging
-from collections.abc import Sequence
 from contextlib import suppress
 
 import dns.rcode
-import dns.tsig
 from dns.flags import AA
 from dns.opcode import NOTIFY, to_flags
 
+from dnsbl_server.config import Config
+from dnsbl_server.config.transfers import keys_for_secondary
 from dnsbl_server.config.values import Endpoint
 from dnsbl_server.errors import DnsblError
 from dnsbl_server.names import to_wire
@@ -17,6 +17,7 @@ from dnsbl_server.records import SOA
 from dnsbl_server.store.published import Version
 from dnsbl_server.transfers import client, wire
 from dnsbl_server.transfers.status import Status
+from dnsbl_server.transfers.tsig import Keyring
 
 log = logging.getLogger(__name__)
 
@@ -26,16 +27,12 @@ RETRY_SECONDS = (1, 2, 4, 8, 15, 30, 60, 60, 60)  # then it is left to its refre
 
 class Notifier:
     def __init__(
-        self,
-        zone: str,
-        peer: Endpoint,
-        keys: Sequence[dns.tsig.Key],
-        listen: tuple[Endpoint, ...],
-        status: Status,
+        self, config: Config, zone: str, peer: Endpoint, keys: Keyring, status: Status
     ) -> None:
-        """`keys` are those that the secondary may have. The one that it accepts is tried first."""
-        self._zone, self._peer, self._listen, self._status = zone, peer, listen, status
-        self._keys: list[dns.tsig.Key | None] = [*keys, None]
+        self._zone, self._peer, self._keys, self._status = zone, peer, keys, status
+        self._listen = config.server.listen
+        # The keys that it may have, with the one that it last accepted in front; then none.
+        self._key_names = [*keys_for_secondary(config, zone, peer), ""]
         self._version: Version | None = None
         self._news = asyncio.Event()
 
@@ -65,7 +62,8 @@ class Notifier:
         """Why the secondary has not taken it; empty if it has."""
         assert self._version
         problems, source = [], client.source_for(self._peer, self._listen)
-        for key in list(self._keys):
+        for name in list(self._key_names):
+            key = self._keys.get(name)
             packet = wire.request(
                 client.new_id(), to_flags(NOTIFY) | AA, to_wire(self._zone), SOA, self._version.soa
             )
@@ -78,7 +76,7 @@ class Notifier:
                 continue
             if not reply.rcode:
                 if key:  # so that no forged refusal can end the signing for good
-                    self._keys.sort(key=lambda one: one is not key)
+                    self._key_names.sort(key=name.__ne__)
                 return ""
             problems.append(f"it answers {dns.rcode.Rcode(reply.rcode).name}")
         return problems[0]

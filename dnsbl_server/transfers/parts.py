@@ -13,6 +13,7 @@ from dnsbl_server.transfers.survey import UntransferableError
 
 # An address tree goes by its subzone's name, relative to the zone. No subzone has this name.
 NAMED = b"\xff"
+_IPV6_NAME_BYTES = 64
 _NEVER_LISTED = to_wire("invalid")
 _ADDRESS_LABELS = frozenset(tree.ROOT.labels)
 
@@ -24,6 +25,9 @@ def subzones_of(catalog: Catalog, name: str) -> dict[bytes, Zone]:
     }
     if any(zone.incomplete for zone in found.values()):
         raise UntransferableError("one of its lists is unavailable; `dnsbl check` says which")
+    for origin, zone in found.items():
+        if has_addresses(zone) and len(origin) + _IPV6_NAME_BYTES > MAX_WIRE_LENGTH:
+            raise UntransferableError(f"{to_text(origin)} leaves no room for an IPv6 address")
     return found
 
 

@@ -26,8 +26,9 @@ log = logging.getLogger(__name__)
 RETRY_SECONDS = 1
 # Every version costs each secondary a transfer, so changes that come close together share one.
 _GAP_SECONDS = 0.1
-# Reading pauses for requests, and for more changes, only this many times in a row.
-_PAUSED_READINGS = 5
+# A pause in reading lets more changes in. So that it ends, a small remainder is read without one.
+_PAUSED_READINGS = 3
+_UNPAUSED_BLOCKS = 2000
 _FOR_WORKERS_SECONDS = 3 * POLL_SECONDS
 
 
@@ -119,6 +120,7 @@ class Publisher:
         view, pacer = self._view, Pacer()
         edition = Edition(self.zone, view.plan.config.transfers, draft, self._recipe)
         if not await self._read(edition, pacer) and not self._soa_is_stale():
+            self._recipe = edition.recipe
             return
         recipe, position, soa = edition.recipe, view.mirror.position, self._served_soa()
         assert recipe and position
@@ -150,22 +152,30 @@ class Publisher:
                 everything = missed is None
                 self._note(missed or {})
             changes, self._changes, self._read_through = self._changes, {}, self._noted
-            recipe, position = Recipe(view, self.zone), view.mirror.position
-            source = edition.draft.source
-            if edition.recipe and recipe.is_same_as(edition.recipe):
-                recipe.digest = edition.recipe.digest
-            elif not edition.recipe and source and source[0] == recipe.digest:
-                edition.recipe = self._recipe = recipe
+            recipe, position = self._current_recipe(edition), view.mirror.position
             keys = {key for name in recipe.stored_lists for key in changes.get(name, ())}
             blocks = None if everything else [network_from_key(key) for key in keys if key[0]]
-            if blocks == [] and edition.recipe and recipe.is_same_as(edition.recipe):
+            if blocks == [] and recipe is edition.recipe:
                 return anything
             anything, readings = True, readings + 1
+            little = recipe is edition.recipe and blocks and len(blocks) <= _UNPAUSED_BLOCKS
             work = edition.read(recipe, blocks, position.time)
-            if readings > _PAUSED_READINGS and blocks is not None:
+            if readings > _PAUSED_READINGS and little:
                 finish(work)
             else:
                 await pacer.run(work)
+
+    def _current_recipe(self, edition: Edition) -> Recipe:
+        """It is the edition's own if the edition has read an equal one."""
+        known, source = edition.recipe, edition.draft.source
+        if known and known.catalog is self._view.catalog:
+            return known
+        recipe = Recipe(self._view, self.zone)
+        if known and recipe.is_same_as(known):
+            edition.recipe, recipe.digest = recipe, known.digest
+        elif not known and source and source[0] == recipe.digest:
+            edition.recipe = recipe
+        return recipe
 
     async def _ask_journal(self, position: journal.Position | None) -> journal.Changes | None:
         """At least all that the mirror has taken in since the position."""
@@ -213,7 +223,8 @@ class Publisher:
                     if not serials.is_after(stored.serial, state.serial):  # else a newer is due
                         await zones.set_state(transaction, self.zone, state)
             except StoreError as error:  # signed questions get the new serial all the same
-                log.warning("zone %s: the serial is not saved yet: %s", self.zone, error)
+                if version != self._announced:
+                    log.warning("zone %s: the serial is not saved yet: %s", self.zone, error)
             await asyncio.sleep(_FOR_WORKERS_SECONDS)
         if version != self._announced:
             self._announced = version

@@ -8,7 +8,6 @@ from collections.abc import AsyncGenerator, Mapping
 from contextlib import aclosing, closing
 from dataclasses import dataclass, field
 
-import dns.tsig
 from dns.flags import AA
 from dns.opcode import NOTIFY, UPDATE
 from dns.rcode import FORMERR, NOERROR, NOTAUTH, REFUSED, SERVFAIL, Rcode
@@ -64,7 +63,7 @@ class _Call:
 class Requests:
     view: View
     status: Status
-    keys: Mapping[str, dns.tsig.Key]
+    keys: tsig.Keyring
     publishers: Mapping[str, Publisher]
     followers: Mapping[str, Follower]
     _repeats: updates.Repeats = field(default_factory=updates.Repeats)
@@ -79,7 +78,7 @@ class Requests:
         try:
             call = self._read(request)
             message = call.message
-            verdict = tsig.judge(message, self.keys, now) if message.signature else None
+            verdict = tsig.judge(message, self.keys.get, now) if message.signature else None
         except wire.MalformedError as error:
             self.status.refuse("", "query", f"refused {request.client}: {error}")
             head = request.packet[:4].ljust(HEADER_BYTES, b"\0")

@@ -11,7 +11,7 @@ from dnsbl_server.store.published import Draft
 from dnsbl_server.transfers import tree
 from dnsbl_server.transfers.contents import FENCE, Content
 from dnsbl_server.transfers.layout import Layout
-from dnsbl_server.transfers.tree import ROOT, UNLISTED, Node, Row, Shape
+from dnsbl_server.transfers.tree import UNLISTED, Node, Row, Shape
 
 _ROWS_PER_BATCH = 1000
 _PAST_ANY_LABEL = b"\xff"
@@ -43,30 +43,27 @@ class Reviser:
 
     def revise(self, key: bytes, layout: Layout) -> Generator[None, None, None]:
         """`layout` need only be right at and below the key."""
-        path = list(tree.path_to(key))
-        node, above, was = ROOT, b"", UNLISTED
-        ancestors: list[tuple[Node, Shape, bytes]] = []
-        for label, child in path:
-            ancestors.append((node, was, label))
-            # Only an address has a cover that is not its wildcard.
-            above = self._wildcard(node) if node.is_address else was.cover
-            node, was = child, self._shape(child, above)
-            if was.uniform and node.key != key:  # nothing is written below it yet
-                layout = layout.surrounded(path[-1][1], was.cover)
-                break
-        yield from self.replace(node.key, layout.rows(node, above))
-        if not ancestors:
+        node = target = tree.node_at(key)
+        if not key:
+            yield from self.replace(key, layout.rows(node))
             return
+        while (parent := tree.parent_of(node)).key and self._shape(parent, b"").uniform:
+            node = parent  # nothing is written below it yet
+        above = self._content(parent.key + WILDCARD)
+        was = self._shape(node, above)
+        if node != target:
+            layout = layout.surrounded(target, was.cover)
+        yield from self.replace(node.key, layout.rows(node, above))
         shape = layout.shape(node)
-        for parent, parent_was, label in reversed(ancestors):
-            if shape == was:
-                break
-            yield from self._settle(parent, label, shape)
-            shape, was = self._shape(parent, b""), parent_was
+        while node.key and shape != was:
+            label, node = tree.last_label(node.key), tree.parent_of(node)
+            was = Shape(self._content(node.key if node.is_address else node.key + WILDCARD), False)
+            yield from self._settle(node, label, shape)
+            shape = self._shape(node, b"")
 
     def _settle(self, node: Node, changed: bytes, shape: Shape) -> Generator[None, None, None]:
         """Chooses a name's wildcard again after one of its children took a new shape."""
-        old, children = self._wildcard(node), {changed: shape}
+        old, children = self._content(node.key + WILDCARD), {changed: shape}
 
         def siblings() -> Iterator[tuple[bytes, Shape]]:
             for label in node.labels:
@@ -97,7 +94,6 @@ class Reviser:
             return Shape(b"", False)
         return Shape(content, rows == tree.uniform_rows(node, content))
 
-    def _wildcard(self, node: Node) -> Content:
-        key = node.key + WILDCARD
+    def _content(self, key: bytes) -> Content:
         rows = self._draft.rows(self._part, key, key + b"\0", 1)
         return rows[0][1] if rows else b""

@@ -9,7 +9,8 @@ A key is a name as `names.flipped` gives it. Keys sort in the order in which the
 """
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
+from functools import lru_cache
 from typing import NamedTuple
 
 from dnsbl_server.index.nodes import WILDCARD
@@ -111,17 +112,20 @@ def key_around(block: Network) -> bytes:
     return b"".join([labels[first >> shift & len(labels) - 1] for shift in shifts])
 
 
-def path_to(key: bytes) -> Iterator[tuple[bytes, Node]]:
-    """Each label and name on the way down from the root."""
-    node, offset = ROOT, 0
-    while offset < len(key):
-        label = key[offset : offset + 1 + key[offset]]
-        node, offset = node.child(label), offset + len(label)
-        yield label, node
-
-
+@lru_cache(maxsize=1024)
 def node_at(key: bytes) -> Node:
-    return [ROOT, *(node for _, node in path_to(key))][-1]
+    if not key:
+        return ROOT
+    label = last_label(key)
+    return node_at(key[: -len(label)]).child(label)
+
+
+def last_label(key: bytes) -> bytes:
+    return key[-2:] if key[-2] == 1 else key[-3:] if key[-3] == 2 else key[-4:]
+
+
+def parent_of(node: Node) -> Node:
+    return node_at(node.key[: -len(last_label(node.key))])
 
 
 def mapped(block: Network) -> Network:

@@ -1,7 +1,8 @@
 """Signs and verifies messages (RFC 8945). dnspython computes every MAC."""
 
 import hmac
-from collections.abc import Mapping
+import logging
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import dns.name
@@ -18,6 +19,8 @@ from dnsbl_server.names import to_text
 from dnsbl_server.records import Record
 from dnsbl_server.transfers import wire
 
+log = logging.getLogger(__name__)
+
 FUDGE_SECONDS = 300
 _MAX_UNSIGNED_IN_A_ROW = 99  # section 5.3.1
 _ERROR_NAMES = {BADSIG: "BADSIG", BADKEY: "BADKEY", BADTIME: "BADTIME", BADTRUNC: "BADTRUNC"}
@@ -32,6 +35,27 @@ class SignatureError(DnsblError):
 def read_key(config: Config, name: str) -> dns.tsig.Key:
     settings = config.keys[name]
     return dns.tsig.Key(name, settings.read_secret(), settings.algorithm)
+
+
+class Keyring:
+    """Reads a key whenever it is used, so that a new secret in its file takes effect at once."""
+
+    def __init__(self, config: Config) -> None:
+        self._config = config
+        self._problems: dict[str, str] = {}
+        for name in config.keys:
+            self.get(name)  # so that a problem is logged at the start
+
+    def get(self, name: str) -> dns.tsig.Key | None:
+        try:
+            key = read_key(self._config, name) if name in self._config.keys else None
+        except DnsblError as error:
+            if self._problems.get(name) != str(error):
+                log.error("the key %s cannot be used: %s", name, error)
+            self._problems[name] = str(error)
+            return None
+        self._problems.pop(name, None)
+        return key
 
 
 class Signer:
@@ -76,11 +100,13 @@ class Verdict(NamedTuple):
         return signer.sign(reply, now, self.error)
 
 
-def judge(request: wire.Message, keys: Mapping[str, dns.tsig.Key], now: int) -> Verdict:
+def judge(
+    request: wire.Message, find_key: Callable[[str], dns.tsig.Key | None], now: int
+) -> Verdict:
     """The checks of section 5.2, in its order."""
     assert request.signature
     name, signature = to_text(request.signature.owner), _signature(request)
-    key = keys.get(name)
+    key = find_key(name)
     if key is None or key.name.to_digestable()[:-1] != request.signature.owner:
         return Verdict(name, None, signature, BADKEY, "BADKEY, there is no such key")
     if key.algorithm != signature.algorithm:

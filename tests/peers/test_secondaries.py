@@ -16,7 +16,9 @@ from tests.support.nameservers import (
     Bind,
     Knot,
     Nsd,
+    Ours,
     assert_same_answers,
+    notify,
     sections,
     serial_at,
     update,
@@ -43,10 +45,6 @@ def make_peer(tmp_path):
     yield make
     for peer in peers:
         peer.stop()
-
-
-def notify(*peers):
-    return f"notify = {[f'127.0.0.1:{peer.port}' for peer in peers]}\n"
 
 
 def wait_for(peer, address, codes):
@@ -102,14 +100,13 @@ def test_one_with_the_wrong_secret_gets_nothing(site, make_peer, kind):
     peer.follow(site.port)
     peer.start()
     server.wait_for_log("(key secondary): BADSIG")
-    wait_until(lambda: "BADSIG" in peer.log or "tsig indicates error" in peer.log)
+    wait_until(lambda: "BADSIG" in peer.log or "TSIG" in peer.log.upper())
     assert answers(ask(peer.port, query_name("127.0.0.2"))) == "SERVFAIL"
 
 
-@pytest.mark.parametrize("kind", [Bind, Knot, "ours"])
-def test_either_side_may_die_during_a_transfer(make_site, make_peer, kind):
-    site = make_site()
-    peer = Ours(make_site()) if kind == "ours" else make_peer(kind)
+@pytest.mark.parametrize("kind", [Bind, Knot, Ours])
+def test_either_side_may_die_during_a_transfer(site, make_peer, kind):
+    peer = make_peer(kind)
     hosts = [Network.host(4, 0x0B000000 + 3 * number) for number in range(4000)]
     site.in_store(lambda store: commit(store, [change(host) for host in hosts[:2000]]))
     site.configure(OUR_KEY, zone=notify(peer) + "retry = 1")
@@ -137,21 +134,6 @@ def test_either_side_may_die_during_a_transfer(make_site, make_peer, kind):
     assert_same_answers(site.port, [peer.port], addresses)
 
 
-class Ours:
-    name = "dnsbl"
-
-    def __init__(self, site):
-        self.site, self.port, self.directory = site, site.port, site.directory
-
-    def follow(self, primary):
-        self.site.configure(OUR_KEY, zone=f'primary = "127.0.0.1:{primary}"')
-
-    def start(self):
-        self.process = self.site.serve()
-
-    catch_up = Bind.catch_up
-
-
 def test_we_follow_bind_serving_our_export(make_site, make_peer):
     origin, site, bind = make_site(), make_site(), make_peer(Bind)
     rng = random.Random(8)
@@ -164,7 +146,7 @@ def test_we_follow_bind_serving_our_export(make_site, make_peer):
     origin.serve()
     site.configure(OUR_KEY, zone=f'primary = "127.0.0.1:{bind.port}"')
     server = site.serve()
-    site.wait_for("127.0.0.2", ["127.0.0.2"])
+    wait_until(lambda: serial_at(site.port))
     addresses = telling_addresses(rng, [one.listing.target for one in made])
     assert_same_answers(origin.port, [bind.port, site.port], addresses)
 

@@ -13,7 +13,7 @@ import dns.update
 
 from dnsbl_server.transfers.keygen import key_lines
 from tests.support.processes import Process, free_port, program, wait_until
-from tests.support.site import ZONE, answers, ask, query_name
+from tests.support.site import DNSBL, ZONE, answers, ask, query_name
 
 SECRET = base64.b64encode(b"a secret for tests and no other.").decode()
 KEY = dns.tsig.Key("secondary", SECRET)
@@ -34,6 +34,17 @@ def serial_at(port, zone=ZONE):
         for rrset in dns.query.udp(query, "127.0.0.1", port=port, timeout=0.3).answer:
             return rrset[0].serial
     return None
+
+
+def signed_soa(port):
+    query = dns.message.make_query(ZONE, "SOA")
+    query.use_tsig(KEY)
+    return dns.query.udp(query, "127.0.0.1", port=port, timeout=30)
+
+
+def notify(*peers):
+    """The zone's line that names these secondaries."""
+    return f"notify = {[f'127.0.0.1:{peer.port}' for peer in peers]}\n"
 
 
 def transfer_query(serial=None, key=KEY, zone=ZONE):
@@ -127,7 +138,7 @@ class Nameserver:
 
 
 class Bind(Nameserver):
-    name, started = "BIND", " running\n"
+    name, started = "BIND", "all zones loaded"
 
     def follow(self, primary):
         source = f"primaries {{ 127.0.0.1 port {primary} key secondary; }};"
@@ -224,3 +235,18 @@ zone:
 
     def command(self):
         return [program("nsd"), "-d", "-c", self.config]
+
+
+class Ours(Nameserver):
+    name, started = "dnsbl", "ready"
+
+    def __init__(self, directory):
+        super().__init__(directory, {self.name: OUR_KEY})
+
+    def follow(self, primary):
+        listen = f'[server]\nlisten = ["127.0.0.1:{self.port}"]\n'
+        zone = f'[zones."{ZONE}"]\nprimary = "127.0.0.1:{primary}"\n'
+        self.config.write_text(listen + zone + self.key)
+
+    def command(self):
+        return [DNSBL, "serve", "-c", self.config]

@@ -101,7 +101,7 @@ def test_a_garbled_message_is_malformed_or_fails_its_signature(edits, length):
         packet[position] = value
     with suppress(wire.MalformedError):
         message = wire.parse(bytes(packet if edits else packet[:length]))
-        assert not message.signature or tsig.judge(message, {"secondary": KEY}, NOW).error
+        assert not message.signature or tsig.judge(message, {"secondary": KEY}.get, NOW).error
 
 
 class TestReplies:

@@ -112,3 +112,35 @@ def test_with_the_wrong_secret_it_says_so_until_that_is_put_right(pair):
     second.config.write_text(right)
     follower.signal(signal.SIGHUP)
     second.wait_for("127.0.0.2", ["127.0.0.2"])
+
+
+def test_a_restore_on_either_side_leaves_them_in_step(pair):
+    first, second = pair
+    first.serve()
+    follower = second.serve()
+    second.wait_for("11.0.0.1", [])
+    for site in pair:
+        site.run("backup", "backup.db")
+    first.run("report", "11.0.0.1")
+    second.wait_for("11.0.0.1", ["127.0.0.2"])
+    second.run("restore", "backup.db")
+    follower.wait_for_log("IXFR from", 2)
+    second.wait_for("11.0.0.1", ["127.0.0.2"])
+    first.run("restore", "backup.db")
+    second.wait_for("11.0.0.1", [])
+    assert follower.log.count("AXFR from") == 1
+
+
+def test_a_zone_that_is_no_longer_followed_loses_its_copy(pair):
+    first, second = pair
+    first.serve()
+    follower = second.serve()
+    second.wait_for("11.0.0.1", [])
+    second.configure(f'[keys.idle]\nsecret = "{SECRET}"')
+    follower.signal(signal.SIGHUP)
+
+    async def is_gone(store):
+        async with store.read() as reader:
+            return not (await zones.states(reader) or await zones.has_name_under(reader, ZONE, b""))
+
+    wait_until(lambda: second.in_store(is_gone))

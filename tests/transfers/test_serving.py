@@ -22,6 +22,7 @@ from tests.support.nameservers import (
     OUR_KEY,
     SECRET,
     serial_at,
+    signed_soa,
     transfer,
     transfer_messages,
     transfer_query,
@@ -163,6 +164,16 @@ def test_a_signed_query_gets_a_signed_answer_that_fits(primary):
         assert answers(reply) == ([] if truncated else primary.lookup(address, kind))
 
 
+def test_a_secret_file_is_read_afresh(primary):
+    key, zone = dns.tsig.Key("other-zone", b"the next secret"), "other.example.test"
+    primary.write("secret", "dGhlIG5leHQgc2VjcmV0")
+    assert len(transfer(primary.port, key=key, zone=zone)) > 2
+    primary.write("secret", "")
+    assert exchange(primary.port, transfer_query(1, key).to_wire()).tsig_error == dns.rcode.BADKEY
+    primary.server.wait_for_log("the key other-zone cannot be used")
+    primary.write("secret", SECRET)
+
+
 def test_transfers_are_counted(primary):
     def count(outcome):
         rows = stored(primary, transfers.counts)
@@ -214,7 +225,7 @@ def test_a_zone_past_the_limit_is_served_but_not_transferred(site):
     site.configure(OUR_KEY + "[transfers]\nmax_names = 50")
     site.in_store(lambda store: commit(store, [change("198.18.0.0/25")]))
     site.serve().wait_for_log("it is not transferred: as records it needs more than 50 names")
-    assert transfer(site.port) == "SERVFAIL"
+    assert transfer(site.port) == answers(signed_soa(site.port)) == "SERVFAIL"
     assert site.lookup("198.18.0.1") == ["127.0.0.2"]
     assert "max_names" in wait_until(lambda: stored(site, transfers.problems))[ZONE]
 
