@@ -4,6 +4,7 @@ No cookie is kept: each connection reads the whole subtree first. That costs sec
 a directory that was restored, rebuilt or replaced cannot leave a stale listing behind.
 """
 
+import re
 import time
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager, suppress
@@ -17,8 +18,14 @@ from dnsbl_server.textfile import decode
 MAX_ENTRIES = 2_000_000
 _BATCH = 2000
 _QUIET_SECONDS = 0.5
-_PAUSE_SECONDS = 0.005
-_GATHER_SECONDS = 0.1
+_NO_WAIT = 0.0001  # python-ldap fails on a timeout of 0
+# In a steady stream, changes are collected for a while, so that each is not its own transaction.
+_STREAM_GAP_SECONDS = 0.02
+_COLLECT_SECONDS = 0.2
+_LENGTH = rb"(?:[\x00-\x7f]|\x81.|\x82..|\x83...|\x84....)"
+_SYNC_STATE = re.compile(
+    rb"\x30%b\x0a%b([\x00-\x03])\x04%b(.{16})" % (_LENGTH, _LENGTH, _LENGTH), re.DOTALL
+)
 
 # An entry's DN in lower case, and what it now holds; None if it is gone.
 Update = tuple[str, Entry | None]
@@ -31,6 +38,25 @@ class Search(NamedTuple):
     whole_subtree: bool = False  # else only the entries directly below the base
 
 
+class SyncStateControl(ldap.controls.ResponseControl):  # type: ignore[misc]
+    """Stands in for python-ldap's class of this name, whose decoding takes most of a first sync.
+
+    The value is SEQUENCE { state ENUMERATED, entryUUID OCTET STRING (16), cookie OPTIONAL }.
+    """
+
+    cookie = None
+
+    def decodeControlValue(self, value: bytes) -> None:
+        match = _SYNC_STATE.match(value)
+        if not match:
+            raise DirectoryError("the directory sent a sync state that cannot be read")
+        self.state = ldap.syncrepl.SyncStateControl.opnames[match[1][0]]
+        self.entryUUID = match[2].hex()
+
+
+_CONTROLS = {ldap.syncrepl.SyncStateControl.controlType: SyncStateControl}
+
+
 class Feed(ldap.ldapobject.SimpleLDAPObject, ldap.syncrepl.SyncreplConsumer):  # type: ignore[misc]
     """The entries of a subtree, and then each change to them."""
 
@@ -39,6 +65,7 @@ class Feed(ldap.ldapobject.SimpleLDAPObject, ldap.syncrepl.SyncreplConsumer):  #
         self.is_complete = False  # whether every entry has been handed out
         self._updates: list[Update] = []
         self._search = 0
+        self._is_behind = False
         self._dns: dict[str, str] = {}  # by UUID, which is all that a deletion tells
         self._uuids: dict[str, str] = {}
 
@@ -56,17 +83,24 @@ class Feed(ldap.ldapobject.SimpleLDAPObject, ldap.syncrepl.SyncreplConsumer):  #
         return await in_thread(self._gather)
 
     def _gather(self) -> list[Update]:
-        self._updates = []
+        self._updates, start = [], time.monotonic()
+        was_behind, self._is_behind = self._is_behind, False
         with suppress(ldap.TIMEOUT):
             self._poll(_QUIET_SECONDS)
-            deadline = time.monotonic() + _GATHER_SECONDS
-            while len(self._updates) < _BATCH and time.monotonic() < deadline:
-                self._poll(_PAUSE_SECONDS)
+            is_stream = time.monotonic() - start < _STREAM_GAP_SECONDS
+            if is_stream and self.is_complete and not was_behind:
+                time.sleep(_COLLECT_SECONDS)
+            while len(self._updates) < _BATCH:
+                self._poll(_NO_WAIT if self.is_complete else _COLLECT_SECONDS)
+            self._is_behind = True
         return self._updates
 
     def _poll(self, seconds: float) -> None:
         if not self.syncrepl_poll(msgid=self._search, timeout=seconds):
             raise DirectoryError("the directory ended the search")
+
+    def result4(self, *arguments: Any, **options: Any) -> Any:
+        return super().result4(*arguments, **options | {"resp_ctrl_classes": _CONTROLS})
 
     def syncrepl_entry(self, dn: str, attrs: dict[str, list[bytes]], uuid: str) -> None:
         attributes = {name.lower(): [*map(decode, values)] for name, values in attrs.items()}
@@ -84,7 +118,7 @@ class Feed(ldap.ldapobject.SimpleLDAPObject, ldap.syncrepl.SyncreplConsumer):  #
 
     def syncrepl_delete(self, uuids: list[str]) -> None:
         for uuid in uuids:
-            if name := self._dns.pop(uuid, None):
+            if name := self._dns.pop(uuid.replace("-", ""), None):
                 del self._uuids[name]
                 self._updates.append((name, None))
 

@@ -14,18 +14,14 @@ from dnsbl_server.config.federation import parse_dn
 from dnsbl_server.config.values import MAX_TTL
 from dnsbl_server.errors import InvalidValueError
 from dnsbl_server.formats import ldif
+from dnsbl_server.formats.reversed import ADDRESS_LABEL, parse_name, parse_txt
 from dnsbl_server.model import ALWAYS_LISTED, LOOPBACK, NEVER_LISTED, format_code
-from dnsbl_server.targets import BITS, Network, check_width, parse_address, parse_network
+from dnsbl_server.targets import BITS, Network, check_width, parse_address
 from dnsbl_server.text import quoted
-from dnsbl_server.textfile import decode
 
 ATTRIBUTES = ("relativeDomainName", "zoneName", "aRecord", "tXTRecord", "dNSTTL")
 _LABEL_BITS = {4: 8, 6: 4}
-_ADDRESS_LABEL = re.compile(r"[0-9]{1,3}|[a-f]")
-_NIBBLES = re.compile(r"[0-9a-f](\.[0-9a-f]){3,31}")
 _RDN = re.compile(r"(?:\\.|[^,\\])+")
-_TXT_STRING = re.compile(r'"((?:\\.|[^"\\])*)"\s*')
-_TXT_ESCAPE = re.compile(rb"\\([01][0-9]{2}|2[0-4][0-9]|25[0-5]|.)")
 _NEEDS_ESCAPE = re.compile(rb'[^ -~]|["\\]')
 
 
@@ -66,11 +62,11 @@ def listings_of(entry: ldif.Entry, zone: str | None) -> list[ZoneEntry]:
         return []
     codes = [address.first for address in addresses if LOOPBACK.contains(address)]
     if not codes:
-        if all(_ADDRESS_LABEL.fullmatch(label) or label == "*" for label in names[0].split(".")):
+        if all(ADDRESS_LABEL.fullmatch(label) or label == "*" for label in names[0].split(".")):
             raise ValueError(f"{addresses[0]} is not a return code: those are in 127.0.0.0/8")
         return []
     containers, subzone = _containers(entry), _subzone(entry, zone)
-    reason = _parse_txt(entry.attributes.get("txtrecord", [""])[0])
+    reason = parse_txt(entry.attributes.get("txtrecord", [""])[0])
     ttl = parse_ttl(entry.attributes.get("dnsttl", [""])[0])
     networks = [_network_at(name, containers, subzone) for name in names]
     return [
@@ -136,7 +132,7 @@ def _subzone(entry: ldif.Entry, zone: str | None) -> list[str]:
     if zone in (None, own):
         return []
     labels = own.removesuffix(f".{zone}").split(".")
-    if not (own.endswith(f".{zone}") and all(map(_ADDRESS_LABEL.fullmatch, labels))):
+    if not (own.endswith(f".{zone}") and all(map(ADDRESS_LABEL.fullmatch, labels))):
         raise ValueError(f"the entry's zoneName is {quoted(own)}, not {zone}")
     return labels
 
@@ -153,7 +149,7 @@ def _containers(entry: ldif.Entry) -> list[str]:
     for start in range(len(labels)):
         if labels[start : start + len(zone)] == zone:
             return labels[:start]
-    return list(takewhile(_ADDRESS_LABEL.fullmatch, labels))
+    return list(takewhile(ADDRESS_LABEL.fullmatch, labels))
 
 
 def _network_at(name: str, containers: list[str], subzone: list[str]) -> Network | None:
@@ -164,28 +160,11 @@ def _network_at(name: str, containers: list[str], subzone: list[str]) -> Network
     labels += containers + subzone
     if not labels:
         return None
-    network = _parse_name(labels)
+    network = parse_name(labels)
     check_width(network)
     if network == NEVER_LISTED:
         raise ValueError(f"{network} is never listed: mail servers test lists with it")
     return network
-
-
-def _parse_name(labels: list[str]) -> Network:
-    name, wildcard = ".".join(labels), labels[0] == "*"
-    fixed = labels[wildcard:]
-    try:
-        if _NIBBLES.fullmatch(".".join(fixed)) and wildcard == (len(fixed) < 32):
-            digits = "".join(reversed(fixed)).ljust(32, "0")
-            groups = (digits[start : start + 4] for start in range(0, 32, 4))
-            return parse_network(f"{':'.join(groups)}/{4 * len(fixed)}")
-        if wildcard:
-            return parse_network(name)
-        if all(label.isdigit() for label in labels):
-            return parse_address(".".join(reversed(labels)))
-    except InvalidValueError:
-        pass
-    raise ValueError(f"{quoted(name)} is not a reversed address or a wildcard such as *.12.168.192")
 
 
 def _nameable(network: Network) -> Iterator[Network]:
@@ -204,14 +183,6 @@ def _labels(block: Network) -> list[str]:
 
 def _container(dn: str, label: str) -> str:
     return ldif.write(dn, [("objectClass", "top"), ("objectClass", "domain"), ("dc", label)])
-
-
-def _parse_txt(value: str) -> str:
-    """Quoted strings as in a zone file; anything else is taken as it stands."""
-    if not value or _TXT_STRING.sub("", value):
-        return value
-    text = "".join(_TXT_STRING.findall(value)).encode()
-    return decode(_TXT_ESCAPE.sub(lambda m: bytes([int(m[1])]) if len(m[1]) == 3 else m[1], text))
 
 
 def _format_txt(reason: str) -> str:
