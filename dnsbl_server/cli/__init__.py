@@ -1,5 +1,7 @@
 """The `dnsbl` command."""
 
+import gc
+import io
 import os
 import sys
 from importlib import import_module
@@ -73,8 +75,14 @@ def build_app(command: str | None = None) -> typer.Typer:
 
 def main() -> None:
     arguments = sys.argv[3:] if sys.argv[1:2] in (["-c"], ["--config"]) else sys.argv[1:]
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a reason may not fit the locale
+    gc.disable()  # importing makes no garbage, and looking for some is a tenth of a short command
+    app = build_app(next(iter(arguments), None))
+    gc.freeze()
+    gc.enable()
     try:
-        build_app(next(iter(arguments), None))(prog_name="dnsbl")
+        app(prog_name="dnsbl")
     except (DnsblError, OSError) as error:
         for line in str(error).split("\n"):
             print(f"dnsbl: {printable(line)}", file=sys.stderr)

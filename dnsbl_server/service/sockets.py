@@ -37,12 +37,12 @@ class Sockets:
 
 def bind_all(settings: ServerSettings) -> Sockets:
     # TCP first: it fails if another server has the port, where SO_REUSEPORT would share it.
-    tcp = [_bind_tcp(endpoint) for endpoint in settings.listen]
+    tcp = [bind_tcp(endpoint) for endpoint in settings.listen]
     udp = [
         [_bind_udp(endpoint, shared=settings.workers > 1) for endpoint in settings.listen]
         for _ in range(settings.workers)
     ]
-    return Sockets(tcp, udp, _bind_tcp(settings.metrics) if settings.metrics else None)
+    return Sockets(tcp, udp, bind_tcp(settings.metrics) if settings.metrics else None)
 
 
 @contextmanager
@@ -58,7 +58,7 @@ def _opened(endpoint: Endpoint, kind: int) -> Iterator[socket.socket]:
         raise DnsblError(f"cannot listen on {endpoint}: {cause}") from None
 
 
-def _bind_tcp(endpoint: Endpoint) -> socket.socket:
+def bind_tcp(endpoint: Endpoint) -> socket.socket:
     with _opened(endpoint, socket.SOCK_STREAM) as sock:
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         sock.bind(endpoint)
@@ -70,19 +70,23 @@ def _bind_udp(endpoint: Endpoint, *, shared: bool) -> socket.socket:
     with _opened(endpoint, socket.SOCK_DGRAM) as sock:
         if shared:
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, 1)
-        if endpoint.host == "::":
-            sock.setsockopt(socket.IPPROTO_IPV6, _IPV6_RECVPKTINFO, 1)
-        elif endpoint.host == "0.0.0.0" and _IP_PKTINFO:
-            sock.setsockopt(socket.IPPROTO_IP, _IP_PKTINFO, 1)
-        for option in (socket.SO_RCVBUF, socket.SO_SNDBUF):
-            with suppress(OSError):
-                sock.setsockopt(socket.SOL_SOCKET, option, _BUFFER_BYTES)
-        if sys.platform == "linux":
-            with suppress(PermissionError):
-                sock.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, _BUFFER_BYTES)
-            # Never fragment, whatever an ICMP message claims (RFC 9715). The kernel then also
-            # spares itself choosing a datagram id.
-            if sock.family == socket.AF_INET:
-                sock.setsockopt(socket.IPPROTO_IP, _IP_MTU_DISCOVER, _IP_PMTUDISC_PROBE)
+        tune_udp(sock, endpoint.host)
         sock.bind(endpoint)
         return sock
+
+
+def tune_udp(sock: socket.socket, host: str) -> None:
+    if host == "::":
+        sock.setsockopt(socket.IPPROTO_IPV6, _IPV6_RECVPKTINFO, 1)
+    elif host == "0.0.0.0" and _IP_PKTINFO:
+        sock.setsockopt(socket.IPPROTO_IP, _IP_PKTINFO, 1)
+    for option in (socket.SO_RCVBUF, socket.SO_SNDBUF):
+        with suppress(OSError):
+            sock.setsockopt(socket.SOL_SOCKET, option, _BUFFER_BYTES)
+    if sys.platform == "linux":
+        with suppress(PermissionError):
+            sock.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, _BUFFER_BYTES)
+        # Never fragment, whatever an ICMP message claims (RFC 9715). The kernel then also
+        # spares itself choosing a datagram id.
+        if sock.family == socket.AF_INET:
+            sock.setsockopt(socket.IPPROTO_IP, _IP_MTU_DISCOVER, _IP_PMTUDISC_PROBE)

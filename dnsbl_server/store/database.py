@@ -61,9 +61,13 @@ class Reader:
         self, sql: str, parameters: Parameters = (), size: int = 2000
     ) -> AsyncIterator[list[Row]]:
         """A result of any length, in flat memory."""
-        async with self._connection.execute(sql, parameters) as cursor:
+        cursor = await self._connection.execute(sql, parameters)
+        try:
             while batch := await cursor.fetchmany(size):
                 yield cast(list[Row], batch)
+        finally:
+            with suppress(ValueError):  # a reader that gave up early has closed the store by now
+                await cursor.close()
 
 
 class Transaction(Reader):

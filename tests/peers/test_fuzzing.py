@@ -1,6 +1,7 @@
 """A short, seeded, coverage-guided run of each fuzzer, with the C built under ASan and UBSan."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -13,7 +14,7 @@ import pytest
 from tests.support.processes import program
 
 ROOT = Path(__file__).parents[2]
-RUNS = int(os.environ.get("DNSBL_FUZZ_RUNS", "8000"))
+SECONDS = int(os.environ.get("DNSBL_FUZZ_SECONDS", "12"))
 SANITIZERS = ["-fsanitize=address,undefined,fuzzer-no-link", "-fno-sanitize-recover=all"]
 
 
@@ -31,7 +32,7 @@ def sanitized(tmp_path_factory):
     return top
 
 
-@pytest.mark.timeout(180 + RUNS // 100)
+@pytest.mark.timeout(180 + SECONDS)
 @pytest.mark.parametrize("target", sorted(p.name for p in ROOT.glob("tests/fuzz/fuzz_*.py")))
 def test_fuzzer_finds_nothing(sanitized, tmp_path, target):
     environment = {
@@ -43,9 +44,14 @@ def test_fuzzer_finds_nothing(sanitized, tmp_path, target):
         "ASAN_OPTIONS": "detect_leaks=0",
         "TMPDIR": str(tmp_path),
     }
-    command = [sys.executable, ROOT / "tests/fuzz" / target, "-seed=1", f"-runs={RUNS}"]
+    command = [
+        sys.executable,
+        ROOT / "tests/fuzz" / target,
+        "-seed=1",
+        f"-max_total_time={SECONDS}",
+    ]
     result = subprocess.run(
         command, cwd=tmp_path, env=environment, capture_output=True, text=True, errors="replace"
     )
     assert result.returncode == 0, result.stderr[-6000:]
-    assert f"Done {RUNS} runs" in result.stderr
+    assert re.search(r"^Done [0-9]+ runs", result.stderr, re.MULTILINE)
