@@ -12,7 +12,7 @@ from dnsbl_server.routing.table import RouteTable
 from dnsbl_server.store import Reader, Transaction, infractions, listings, routes, standings
 from dnsbl_server.store.allowlist import Allowlist
 from dnsbl_server.store.standings import Owed
-from dnsbl_server.targets import Asn, Network, Target
+from dnsbl_server.targets import Asn, Network
 
 
 async def open_ledger(
@@ -22,20 +22,32 @@ async def open_ledger(
     allowed: Allowlist,
     places: Mapping[Network, Place],
     earliest: int,
+    offences: Mapping[Network, int] | None = None,
 ) -> Ledger:
-    """A ledger for infractions of these addresses, from the earliest time on."""
-    prefixes = {p for address, place in places.items() if (p := prefix_of(address, place.length))}
-    targets: list[Target] = [*places, *prefixes]
-    ledger = Ledger(
-        policy,
-        now,
-        await standings.get(reader, targets),
-        await listings.get(reader, LOCAL, targets),
-        lambda address: allowed.entry_for(address) is not None,
-    )
-    if policy.numbers.prefixes and policy.numbers.crowd_ban:
-        for prefix, address, *ban in await standings.banned_inside(reader, prefixes, earliest):
-            ledger.crowds[prefix][address] = ban[0], ban[1]
+    """A ledger for infractions of these addresses, from the earliest time on.
+
+    Told how many offences each address has, it leaves out the prefixes that they cannot affect.
+    """
+    members: dict[Network, list[Network]] = defaultdict(list)
+    for address, place in places.items():
+        if prefix := prefix_of(address, place.length):
+            members[prefix].append(address)
+    known = await standings.get(reader, places)
+    ledger = Ledger(policy, now, known, {}, lambda address: bool(allowed.entry_for(address)))
+    numbers, crowds = policy.numbers, ledger.crowds
+    if numbers.prefixes and numbers.crowd_ban:
+        for prefix, address, *ban in await standings.banned_inside(reader, members, earliest):
+            crowds[prefix][address] = ban[0], ban[1]
+    for prefix, addresses in members.items():
+        if (
+            offences is None
+            or len(addresses) + len(crowds.get(prefix, ())) > numbers.crowd
+            or any(ledger.may_reach_top(address, offences[address]) for address in addresses)
+        ):
+            ledger.prefixes.update(dict.fromkeys(addresses, prefix))
+    prefixes = set(ledger.prefixes.values())
+    known.update(await standings.get(reader, prefixes))
+    ledger.listings.update(await listings.get(reader, LOCAL, [*places, *prefixes]))
     return ledger
 
 

@@ -92,6 +92,7 @@ class Ledger:
         self.now = now
         self.standings = standings
         self.listings = listings
+        self.prefixes: dict[Network, Network] = {}  # of the addresses whose offences can affect one
         # For each prefix, the start and end of its addresses' temporary bans.
         self.crowds: dict[Network, dict[Network, tuple[int, int]]] = defaultdict(dict)
         self._is_allowed = is_allowed
@@ -110,6 +111,11 @@ class Ledger:
             return False
         return not profile.forget or old.latest - time < profile.forget
 
+    def may_reach_top(self, address: Network, offences: int) -> bool:
+        old, rungs = self.standings.get(address, FRESH), len(self.policy.numbers.address_bans)
+        is_there_for_good = old.topped and not self.policy.profile.forget
+        return old.infractions + offences > rungs and not is_there_for_good
+
     def is_permanent(self, prefix: Network, time: int) -> bool:
         """Whether the prefix is under a ban that is, or that stands for, a permanent one."""
         listing = self.listings.get(prefix)
@@ -120,7 +126,7 @@ class Ledger:
     def offend(self, address: Network, infraction: Infraction, place: Place) -> None:
         """Counts an offence against an address, and what follows from it against its prefix."""
         topped = self.record(infraction, place)
-        if prefix := prefix_of(address, place.length):
+        if prefix := self.prefixes.get(address):
             if topped:
                 self.charge(prefix, address, infraction.time, infraction.source)
             self.check_crowd(prefix, address, infraction.time, infraction.source)

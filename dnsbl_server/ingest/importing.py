@@ -72,6 +72,8 @@ async def _record(
         async with store.read() as reader:
             # Each statement of many rows keeps a journal of its own, by default in a file.
             await reader.rows("PRAGMA temp_store = MEMORY")
+            # Successive portions change the same index pages, which are then copied back once.
+            await reader.rows("PRAGMA wal_autocheckpoint = 12000")
         for offences, lines, understood, size in portions:
             async with store.write() as transaction:
                 counted = await recorder.record(transaction, reading, [(name, o) for o in offences])

@@ -1,5 +1,6 @@
 """Turns a batch of offences into infractions and bans, inside the caller's transaction."""
 
+from collections import Counter
 from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
@@ -60,18 +61,18 @@ class Recorder:
         if not seen:
             return []
 
-        addresses = {subjects[offence.client] for _, offence in seen}
+        addresses = Counter(subjects[offence.client] for _, offence in seen)
         unrouted = {version: policy.place(version, None) for version in (4, 6)}
         places = {
             a: policy.place(a.version, found[a]) if a in found else unrouted[a.version]
             for a in addresses
         }
         earliest = min(now, *(offence.time for _, offence in seen))
-        ledger = await self._open_ledger(transaction, allowed, places, earliest)
+        ledger = await self._open_ledger(transaction, allowed, places, earliest, addresses)
         counted = await self._count(transaction, ledger, reading, seen, subjects, places)
         await ladders.close_ledger(transaction, ledger)
         await ladders.note_systems(transaction, self.router, {asn for _, asn in found.values()})
-        await routes.want(transaction, addresses.intersection(wanted))
+        await routes.want(transaction, addresses.keys() & wanted)
         if ledger.topped_prefixes:
             bans = await ladders.charge_systems(transaction, policy, self.router, allowed)
             counted[-1].bans.extend(bans)
@@ -91,6 +92,7 @@ class Recorder:
         allowed: Allowlist,
         places: dict[Network, Place],
         earliest: int,
+        offences: Counter[Network],
     ) -> Ledger:
         """First makes `places` and the store agree on where each address is."""
         open_ledger = partial(
@@ -101,6 +103,7 @@ class Recorder:
             allowed,
             places,
             earliest,
+            offences,
         )
         ledger = await open_ledger()
         differing = {

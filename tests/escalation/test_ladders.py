@@ -205,6 +205,13 @@ def test_cautious_spaces_offences_forgets_and_has_no_permanent_ban(desk):
     assert (desk.bans(), desk.standing(A).infractions) == ({A: last + 90 * DAY + HOUR}, 1)
 
 
+def test_an_address_that_was_forgotten_can_count_against_its_prefix_again(desk):
+    desk.site.configure('[escalation]\nforget = "1d"')
+    for when in (T, T + 2 * DAY):
+        desk.feed(permanent(A, when))
+        assert desk.standing(NET)[:2] == (1, when)
+
+
 def test_a_setting_overrides_its_profile_and_the_published_rules_follow(desk):
     desk.site.configure(
         CAUTIOUS + '[escalation]\nspacing = 0\npermanent = "forever"\naddress_bans = ["5m"]'
