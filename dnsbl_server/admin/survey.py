@@ -8,7 +8,7 @@ from dnsbl_server.config.transfers import is_needed
 from dnsbl_server.index.plan import Plan
 from dnsbl_server.lists import loader
 from dnsbl_server.lists.cache import ListCache
-from dnsbl_server.store import Reader, links, pending, sources, statistics, transfers
+from dnsbl_server.store import Reader, journal, links, pending, sources, statistics, transfers
 from dnsbl_server.store.links import Link
 from dnsbl_server.store.sources import SourceState
 
@@ -21,6 +21,7 @@ class FileList(NamedTuple):
 
 
 class Stored(NamedTuple):
+    position: journal.Position
     listings: dict[str, dict[str, int]]  # the active ones, by list and kind
     sources: list[SourceState]
     links: list[Link]
@@ -50,10 +51,17 @@ def file_lists_on_disk(config: Config, now: int) -> list[FileList]:
     return file_lists(Plan(config, files), {name: error for name, (_, error) in seen.items()}, now)
 
 
-async def stored(reader: Reader, plan: Plan, now: int) -> Stored:
+async def stored(reader: Reader, plan: Plan, now: int, earlier: Stored | None = None) -> Stored:
+    """A list that has not changed since `earlier` is not counted again."""
+    position, changes = await journal.changes_since(reader, earlier and earlier.position, now)
+    known = earlier.listings if earlier and changes is not None else {}
+    unchanged = known.keys() - (changes or {}).keys()
     return Stored(
+        position,
         {
-            name: await statistics.active_by_kind(reader, name, now)
+            name: known[name]
+            if name in unchanged
+            else await statistics.active_by_kind(reader, name, now)
             for name in sorted(plan.stored_lists)
         },
         await sources.status(reader, plan.config.ingest.sources),

@@ -52,6 +52,7 @@ class _Observer:
     def __init__(self, context: Context) -> None:
         self._context, self._health = context, Health()
         self._connections = 0
+        self._stored: survey.Stored | None = None
         self._check: asyncio.Task[list[str]] | None = None
         self._survey: asyncio.Task[survey.Stored | None] | None = None
 
@@ -112,10 +113,11 @@ class _Observer:
         plan = self._context.plan
         try:
             async with open_store(plan.config.database, create=False) as db, db.read() as reader:
-                return await survey.stored(reader, plan, int(time.time()))
+                self._stored = await survey.stored(reader, plan, int(time.time()), self._stored)
         except StoreError as error:
             log.warning("metrics: %s", error)
-            return None
+            self._stored = None
+        return self._stored
 
 
 def _head(reply: _Reply) -> bytes:

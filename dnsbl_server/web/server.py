@@ -75,6 +75,9 @@ async def serve(config: Config) -> None:
 def _listen(endpoint: Endpoint) -> socket.socket:
     family = socket.AF_INET6 if ":" in endpoint.host else socket.AF_INET
     try:
-        return socket.create_server(endpoint, family=family, dualstack_ipv6=endpoint.host == "::")
+        sock = socket.create_server(endpoint, family=family, dualstack_ipv6=endpoint.host == "::")
     except OSError as error:
         raise DnsblError(f"cannot listen on {endpoint}: {os.strerror(error.errno or 0)}") from None
+    # Connections inherit it. Without it a reply's body waits for its head to be acknowledged.
+    sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return sock

@@ -30,6 +30,11 @@ def test_queries_are_summed_over_workers_without_the_health_checks(site):
     assert values["dnsbl_listings", "prefix", "local"] == 1
     assert values["dnsbl_healthy",] == 1
 
+    site.run("delist", "192.0.2.7")
+    site.run("report", "203.0.113.0/24", "--for", "2s")
+    assert observed.values()["dnsbl_listings", "address", "local"] == 1
+    wait_until(lambda: observed.values()["dnsbl_listings", "prefix", "local"] == 1, "the expiry")
+
 
 def test_lists_and_sources_are_shown(site):
     os.utime(site.write("drop.txt", "192.0.2.0/24\n198.51.100.1\n"), (0, time.time() - 5000))

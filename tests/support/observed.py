@@ -32,7 +32,7 @@ class Web:
         site.configure(f'[web]\nlisten = "127.0.0.1:{port}"\n{web}\n{more}', zone=zone)
         self.process = site.start("web")
         self.process.wait_for_log("ready")
-        self._client = httpx.Client(base_url=self.url, timeout=60, trust_env=False, verify=False)
+        self._client = httpx.Client(base_url=self.url, timeout=60, trust_env=False)
 
     def get(self, path, **options):
         return self._client.get(path, **options)
