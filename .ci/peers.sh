@@ -5,6 +5,7 @@
 set -eu
 
 cache=${DNSBL_PEERS:-/var/cache/dnsbl-peers}
+project=$(dirname "$0")/..
 
 # The packages, with those of their dependencies that this machine does not have at all.
 missing() {
@@ -36,7 +37,22 @@ unpack() {
     echo "unpacked $tree"
 }
 
+# What deploy/install.sh fetches, so that its test needs no network.
+build_wheels() {
+    cmp -s "$project/pyproject.toml" "$cache/wheels/pyproject.toml" && return
+    rm -rf "$cache/wheels"
+    /usr/bin/python3 -m venv "$cache/wheels/venv"
+    /usr/bin/python3 - "$project/pyproject.toml" >"$cache/wheels/wanted.txt" <<'END'
+import pathlib, sys, tomllib
+project = tomllib.loads(pathlib.Path(sys.argv[1]).read_text())
+print(*project["build-system"]["requires"], *project["project"]["dependencies"], sep="\n")
+END
+    "$cache/wheels/venv/bin/pip" wheel --quiet -w "$cache/wheels" -r "$cache/wheels/wanted.txt"
+    cp "$project/pyproject.toml" "$cache/wheels/"
+}
+
 mkdir -p "$cache"
+build_wheels
 # shellcheck disable=SC2046
 {
     unpack sendmail $(missing sendmail-bin sendmail-cf m4 | sort -u)

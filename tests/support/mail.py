@@ -35,7 +35,7 @@ server:
     local-data: "example.test. A 192.0.2.1"
     local-data: "mx.example.test. A 192.0.2.1"
     local-data: '7.113.0.203.asn.example.test. TXT "64500 | 203.0.113.0/24 | ZZ | test |"'
-include: "/etc/unbound/unbound.conf.d/bl.example.test.conf"
+include: "/etc/unbound/unbound.conf.d/*.test.conf"
 """.format(digest="0" * 64)
 
 
@@ -89,11 +89,6 @@ class World:
         for path, text in self.snippet(name, *options).items():
             machine.append(path, text)
 
-    def start_unbound(self, machine):
-        self.apply("unbound", machine)
-        machine.append("/etc/unbound/test.conf", _UNBOUND)
-        machine.start("unbound -d -c /etc/unbound/test.conf").wait_for_log("start of service")
-
 
 @contextmanager
 def mail_world(directory, *, resolver=True):
@@ -102,7 +97,9 @@ def mail_world(directory, *, resolver=True):
         world = World(directory, stack)
         world.serve()
         if resolver:
-            world.start_unbound(stack.enter_context(world.machine()))
+            machine = stack.enter_context(world.machine())
+            world.apply("unbound", machine)
+            start_unbound(machine)
         yield world
 
 
@@ -126,6 +123,11 @@ def message_from(client, sender="sender@example.net", body="Hello."):
         f"From: {sender}\nTo: alice@example.test\nSubject: Hello\n"
         f"Message-ID: <1@example.net>\nDate: Mon, 5 Jan 2026 10:00:00 +0000\n\n{body}\n"
     )
+
+
+def start_unbound(machine):
+    machine.append("/etc/unbound/test.conf", _UNBOUND)
+    machine.start("unbound -d -c /etc/unbound/test.conf").wait_for_log("start of service")
 
 
 def start_sendmail(machine, snippet, port=25):
