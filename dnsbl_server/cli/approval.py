@@ -24,7 +24,7 @@ app = typer.Typer()
 _LAST_NUMBER = 2**63 - 1
 Numbers = Annotated[
     list[int],
-    typer.Argument(metavar="NUMBER...", min=1, max=_LAST_NUMBER, help="From `dnsbl pending`."),
+    typer.Argument(metavar="NUMBER", min=1, max=_LAST_NUMBER, help="From `dnsbl pending`."),
 ]
 Note = Annotated[str, typer.Option("--reason", metavar="TEXT", help="Why; kept in the history.")]
 

@@ -27,7 +27,7 @@ app = typer.Typer()
 Targets = Annotated[
     list[str] | None,
     typer.Argument(
-        metavar="TARGET...",
+        metavar="TARGET",
         help="An address, a CIDR, '*.12.168.192' or AS64500.",
         show_default=False,
     ),

@@ -1,6 +1,7 @@
 """One LDAP connection: verified TLS, a bind, and python-ldap's blocking calls kept off the loop."""
 
 import asyncio
+import logging
 import ssl
 import threading
 from collections.abc import AsyncIterator, Callable
@@ -26,10 +27,19 @@ except ImportError:
 
 __all__ = ["DirectoryError", "connected", "describe", "in_thread", "ldap"]
 
+log = logging.getLogger(__name__)
+
 T = TypeVar("T")
-CONNECT_SECONDS = 10
 REPLY_SECONDS = 30
 _MAX_PASSWORD_BYTES = 4096
+# A follower only listens, so only TCP can tell it that the other end is gone. OPT_NETWORK_TIMEOUT
+# is left out: with it, libldap spins for as long as a server stalls in the TLS handshake.
+_TCP_OPTIONS = {
+    "OPT_X_KEEPALIVE_IDLE": 20,
+    "OPT_X_KEEPALIVE_INTERVAL": 5,
+    "OPT_X_KEEPALIVE_PROBES": 4,
+    "OPT_TCP_USER_TIMEOUT": 1000 * REPLY_SECONDS,
+}
 _ADVICE = {
     ldap.INVALID_CREDENTIALS: "check bind_dn and password_file",
     ldap.NO_SUCH_OBJECT: "check base, and that the entry exists and may be read",
@@ -75,7 +85,13 @@ async def connected(
     connection = None
     try:
         connection = kind(settings.url)
-        await in_thread(lambda: _open(connection, settings))
+        warning = asyncio.get_running_loop().call_later(
+            REPLY_SECONDS + 5, log.warning, "%s: still waiting for a reply", settings.url
+        )
+        try:
+            await in_thread(lambda: _open(connection, settings))
+        finally:
+            warning.cancel()
         yield connection
     except ldap.LDAPError as error:
         message = f"{settings.url}: {describe(error)}"
@@ -92,14 +108,12 @@ def _open(connection: Any, settings: LdapSettings) -> None:
     for option, value in (
         (ldap.OPT_PROTOCOL_VERSION, ldap.VERSION3),
         (ldap.OPT_REFERRALS, 0),
-        (ldap.OPT_NETWORK_TIMEOUT, CONNECT_SECONDS),
         (ldap.OPT_TIMEOUT, REPLY_SECONDS),
     ):
         connection.set_option(option, value)
-    # A follower only listens, so nothing else would tell it that the other end is gone.
-    for name, value in (("IDLE", 20), ("INTERVAL", 5), ("PROBES", 4)):
+    for name, value in _TCP_OPTIONS.items():
         with suppress(AttributeError, ValueError):  # not on every platform
-            connection.set_option(getattr(ldap, f"OPT_X_KEEPALIVE_{name}"), value)
+            connection.set_option(getattr(ldap, name), value)
     if settings.uses_starttls or settings.url.lower().startswith("ldaps:"):
         _demand_certificate(connection, settings)
     password = _password(settings)
