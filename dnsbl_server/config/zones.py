@@ -58,6 +58,12 @@ class ZoneSettings(ZoneTransfers, ZoneSharing):
     lookup_url: Annotated[str, from_text(_parse_url)] | None = None
     allow_query: tuple[Cidr, ...] | None = None
 
+    @property
+    def link(self) -> str:
+        """The lookup page's URL up to where the address goes; empty if there is no page."""
+        url = self.lookup_url or ""
+        return url if not url or url.endswith("=") else url + ("&q=" if "?" in url else "?q=")
+
     def __post_init__(self) -> None:
         if len(self.lists) > MAX_LISTS:
             raise ValueError(f"a zone has at most {MAX_LISTS} lists")

@@ -128,7 +128,7 @@ def _primary(plan: Plan, mirror: Mirror, name: str, now: int) -> Iterator[Zone]:
             allowlist=mirror.lists.get(ALLOW),
             test_entries=_test_entries(frozenset(tested), bool(names)),
             ttl=settings.ttl,
-            link=_link(settings.lookup_url),
+            link=f" {settings.link}".encode() + SUBJECT if settings.link else b"",
             acls=(*(part.table for _, part in parts if part.kind == "acl"), *allowed),
             incomplete=len(files) < len(wanted),
         )
@@ -166,13 +166,6 @@ def _test_entries(codes: frozenset[int], for_names: bool) -> PackedTable | None:
     }
     names = {to_wire("test"): (Hit(ALWAYS_LISTED.first, _TEST_TEXT),)} if for_names else {}
     return small_table(networks, names) if networks or names else None
-
-
-def _link(url: str | None) -> bytes:
-    if url is None:
-        return b""
-    query = b"" if url.endswith("=") else b"&q=" if "?" in url else b"?q="
-    return b" " + url.encode() + query + SUBJECT
 
 
 def _allowed(networks: tuple[Network, ...] | None) -> tuple[PackedTable, ...]:

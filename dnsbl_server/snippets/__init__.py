@@ -56,7 +56,8 @@ async def snippet(config: Config, name: str, zone: str) -> str:
             for code, meaning in sorted((await _codes(Plan(config, files), zone)).items())
         ],
         has_domains="names" in kinds,
-        link=_link(settings.lookup_url),
+        # Without anything that m4 or a quoted string would take up.
+        link=quote(settings.link, safe=":/?=&%[]"),
         server=config.server.listen[0].reachable,
         maps=config.maps,
     )
@@ -72,14 +73,6 @@ def rule_name(zone: str) -> str:
 
 def _suffix(code: int) -> str:
     return format_code(code).removeprefix("127.0.0.").removeprefix("127.").replace(".", "_")
-
-
-def _link(url: str | None) -> str:
-    """What goes before the address. It holds nothing that m4 or a quoted string would take up."""
-    if url is None:
-        return ""
-    query = "" if url.endswith("=") else "&q=" if "?" in url else "?q="
-    return quote(url + query, safe=":/?=&%[]")
 
 
 async def _codes(plan: Plan, zone: str) -> dict[int, str]:
