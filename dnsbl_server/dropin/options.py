@@ -135,15 +135,14 @@ def _split(spec: str) -> tuple[str, str, list[str]]:
 
 
 def _server(options: Options) -> ServerSettings:
-    if not options.has("b"):
-        raise UsageError("-b ADDRESS[/PORT] is required")
     family = socket.AF_UNSPEC
     if options.has("4") != options.has("6"):
         family = socket.AF_INET if options.has("4") else socket.AF_INET6
-    listen = [endpoint for text in options.given["b"] for endpoint in _resolve(text, family)]
+    addresses = options.given.get("b", ())
+    listen = [endpoint for text in addresses for endpoint in _resolve(text, family)]
     log = (options.value("l") or "").removeprefix("+")
     return ServerSettings(
-        listen=tuple(dict.fromkeys(listen)),
+        listen=tuple(dict.fromkeys(listen)) or ServerSettings.listen,  # or systemd passes them
         query_log=Path("/dev/stdout" if log == "-" else log) if log else None,
     )
 

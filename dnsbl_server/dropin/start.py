@@ -5,14 +5,16 @@ import os
 import signal
 import sys
 from collections import deque
+from dataclasses import replace
 from pathlib import Path
 
 from dnsbl_server.config import Config
+from dnsbl_server.dropin.activation import Manager, inherited_sockets, listening
 from dnsbl_server.dropin.confine import confine, find_account
 from dnsbl_server.dropin.daemon import Daemon, parse_facility
 from dnsbl_server.dropin.options import Options
 from dnsbl_server.dropin.statistics import Statistics
-from dnsbl_server.errors import DnsblError
+from dnsbl_server.errors import DnsblError, UsageError
 from dnsbl_server.index.plan import Manner
 from dnsbl_server.logs import log_to_stderr
 from dnsbl_server.service.sockets import bind_all
@@ -24,14 +26,20 @@ log = logging.getLogger(__name__)
 def serve(options: Options, config: Config, manner: Manner) -> None:
     interval, facility = options.check_interval, parse_facility(options.value("F") or "daemon")
     account = find_account(options.value("u"))
-    sockets = bind_all(config.server)
+    if sockets := inherited_sockets():
+        config = replace(config, server=replace(config.server, listen=listening(sockets)))
+    elif options.has("b"):
+        sockets = bind_all(config.server)
+    else:
+        raise UsageError("-b ADDRESS[/PORT] is required")
+    manager = Manager(address) if (address := os.environ.pop("NOTIFY_SOCKET", "")) else None
     asked: deque[int] = deque()
     for number in (signal.SIGUSR1, signal.SIGUSR2):
         signal.signal(number, lambda received, _: asked.append(received))
     signal.signal(signal.SIGHUP, signal.SIG_IGN)  # until the supervisor takes it
     log_to_stderr()
     daemon = None
-    if not options.has("n"):
+    if not (options.has("n") or manager):
         daemon = Daemon(facility, keep_stdout=config.server.query_log == Path("/dev/stdout"))
     try:
         if pid_file := options.value("p"):
@@ -41,8 +49,8 @@ def serve(options: Options, config: Config, manner: Manner) -> None:
         statistics = Statistics(supervisor.counters, options.value("s"), interval)
 
         def tick() -> None:
-            if daemon and (supervisor.is_ready or options.has("q")):
-                daemon.ready()
+            if (waiting := daemon or manager) and (supervisor.is_ready or options.has("q")):
+                waiting.ready()
             statistics.tick()
             while asked:
                 statistics.log()

@@ -15,10 +15,12 @@ with atheris.instrument_imports(include=["dnsbl_server.formats", "dnsbl_server.l
 from dnsbl_server.config.lists import FORMATS
 from dnsbl_server.errors import DnsblError
 from dnsbl_server.index.compiled import from_image, to_image
+from dnsbl_server.lists.table import Dialect, Grammar, Overlap, TableBuilder, odd_lines
 from tests.support.datasets import TYPES, Generator
 
 DIRECTORY = Path(tempfile.mkdtemp())
-IMPORT = 0x80  # in the first byte, whose other bits choose the format
+# The first byte is one of these, or else chooses a format.
+IMPORT, SCANNER = 0x7F, 0x80
 
 
 def outcome(compile_with, content, format):
@@ -28,10 +30,21 @@ def outcome(compile_with, content, format):
         return str(error)
 
 
+def check_scanner(choice, chunk):
+    """The C alone, which is many times faster. The sanitizers are the judge."""
+    builder, grammar = TableBuilder(), Grammar(Dialect(choice & 3), 0, 0, 2, b"$")
+    list(odd_lines([(1, chunk)], lambda chunk, offset: builder.scan(chunk, offset, grammar)))
+    variables = [chunk, None, b""] * 3 + [None, chunk[:40] if choice & 16 else None]
+    builder.build(list(Overlap)[choice >> 2 & 3], variables)
+
+
 def check(data):
     if not data:
         return
-    format, content = FORMATS[(data[0] & ~IMPORT) % len(FORMATS)], data[1:]
+    if data[0] & SCANNER:
+        check_scanner(data[0], data[1:] + b"\n")
+        return
+    format, content = "auto" if data[0] == IMPORT else FORMATS[data[0] % len(FORMATS)], data[1:]
     image = outcome(compiled, content, format)
     assert image == outcome(compiled_by_python, content, format)
     if isinstance(image, bytes):
@@ -47,7 +60,10 @@ def seeds():
             yield bytes([first]) + text.encode()
     for seed in range(5):
         for kind in TYPES:
-            yield bytes([FORMATS.index(kind)]) + Generator(random.Random(seed)).files(kind)[0][:600]
+            content = Generator(random.Random(seed)).files(kind)[0][:600]
+            dialect = Dialect.NAMES if kind == "dnset" else seed % 3
+            yield bytes([FORMATS.index(kind)]) + content
+            yield bytes([SCANNER | seed << 2 | dialect]) + content
 
 
 if __name__ == "__main__":

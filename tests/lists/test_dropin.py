@@ -3,6 +3,7 @@
 import gzip
 import os
 import signal
+import socket
 import subprocess
 
 import pytest
@@ -10,7 +11,7 @@ import pytest
 from dnsbl_server.dropin.options import configure, parse_options
 from dnsbl_server.errors import UsageError
 from tests.support.dropin import DROP_IN, USER, open_directory, running
-from tests.support.processes import free_port, wait_until
+from tests.support.processes import Process, free_port, wait_until
 from tests.support.site import answers, ask
 
 LISTED = "1.2.0.192.z"
@@ -34,7 +35,6 @@ def run(*arguments):
     [
         ("-b 127.0.0.1 -x stats.so z:ip4set:f", "-x is not supported"),
         ("-b 127.0.0.1 -Z z:ip4set:f", "-Z"),
-        ("z:ip4set:f", "-b"),
         ("-b 127.0.0.1", "name 1 to"),
         ("-b 127.0.0.1/99999 z:ip4set:f", "port"),
         ("-4 -b ::1 z:ip4set:f", "-b ::1"),
@@ -104,6 +104,30 @@ def test_a_failure_to_start_reaches_the_caller(directory):
     result = run(*flags, *USER, "z:ip4set:missing")
     assert (result.returncode, "missing: No such file" in result.stderr) == (1, True)
     assert "will not run as root" in run(*flags, "-u", "root", "z:ip4set:data").stderr
+
+
+def test_it_needs_somewhere_to_listen():
+    result = run(*USER, "z:ip4set:data")
+    assert (result.returncode, "-b ADDRESS" in result.stderr) == (2, True)
+
+
+def test_debians_units(directory):
+    """They give no -n, wait for READY=1, and may pass a UDP socket in place of -b."""
+    port, place = free_port(), "-r" if USER else "-w"
+    with (
+        socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager,
+        socket.socket(type=socket.SOCK_DGRAM) as udp,
+    ):
+        manager.bind(str(directory / "notify"))
+        manager.settimeout(30)
+        udp.bind(("127.0.0.1", port))
+        environment = {**os.environ, "NOTIFY_SOCKET": manager.getsockname(), "LISTEN_FDS": "1"}
+        wrapper = ["sh", "-c", 'LISTEN_PID=$$ exec "$@" 3<&0 </dev/null', "sh"]
+        command = [*wrapper, DROP_IN, *USER, place, directory, "z:ip4set:data"]
+        with Process(command, directory / "out", env=environment, stdin=udp) as server:
+            assert manager.recv(100) == b"READY=1"
+            assert answers(ask(port, LISTED)) == answers(ask(port, LISTED, tcp=True)) != []
+            assert server.popen.poll() is None
 
 
 def test_dump(directory):
