@@ -98,7 +98,7 @@ def throughput(directory, options):
     peer = options.peer_lines / figures[0], options.peer_lines / figures[1]
     row("fail2ban-regex, postfix filter", options.peer_lines, figures)
     for lines, clients in (
-        (short, options.clients),
+        (short, options.clients // 20),
         (options.lines, options.clients // 20),
         (options.lines, options.clients),
         (options.lines, options.lines),

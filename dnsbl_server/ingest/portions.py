@@ -19,7 +19,7 @@ from dnsbl_server.maillog.parser import LogParser, Offence
 from dnsbl_server.targets import Network
 
 # Portions start small, so that recording can begin, and double up to this.
-MOST_OFFENCES = 16_000
+MOST_OFFENCES = 12_000
 MOST_BYTES = 64 * 1024**2
 # A pipe that is silent this long has its offences committed, since more may be long in coming.
 PIPE_PAUSE_SECONDS = 0.1
@@ -33,7 +33,7 @@ class Portion(NamedTuple):
 
 
 def portions_of(config: Config, path: Path, descriptor: int) -> Iterator[Portion]:
-    parser, offences, wanted = LogParser(config), list[Offence](), MOST_OFFENCES // 8
+    parser, offences, wanted = LogParser(config), list[Offence](), MOST_OFFENCES // 4
     lines = understood = size = parsed = 0
 
     def read(limit: int) -> bytes:

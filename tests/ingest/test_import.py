@@ -36,6 +36,14 @@ def test_the_same_log_again_adds_nothing_and_identical_lines_each_count(site):
     assert (oldest["infractions"], oldest["expires"]) == (3, format_instant(T + 19 * HOUR))
 
 
+def test_a_long_log_is_parsed_by_a_second_process_and_can_be_finished_after_a_failure(site):
+    packed = gzip.compress("".join(reject(A, T - n % 50) for n in range(9000)).encode(), 0)
+    cut = site.run("monitor", "-i", site.write("cut.gz", packed[:-100_000]), status=1)
+    assert "cut short" in cut.stderr and 0 < counts(site)[A] < 9000
+    site.run("monitor", "-i", site.write("whole.gz", packed))
+    assert counts(site) == {A: 9000}
+
+
 def test_identical_lines_are_told_apart_across_batches(site):
     line = [reject(A, T)]
     assert [len(Desk(site).feed(*[line] * n)) for n in (2, 2, 3, 1)] == [2, 0, 1, 0]
