@@ -52,7 +52,7 @@ def test_bans_infractions_and_expiries_are_taken_over(site, content):
         "198.18.0.0/15": local("2099-06-01"),
         "203.0.113.0/24": None,
     }
-    assert [*counts(site).values()] == [2, 2, 2, 3, 9, 4, 25]
+    assert counts(site) == dict(zip(desk.bans(), [2, 2, 2, 3, 9, 4, 25], strict=True))
     assert desk.standing("198.51.100.7").infractions == desk.standing("AS64502").infractions == 1
     assert desk.networks("AS64501") == ["203.0.113.0/24"]
     assert len(warnings) == 5 and "127.0.0.1 is in private" in warnings[0]
