@@ -199,9 +199,6 @@ zone:
     storage: {self.directory}
     master: primary
     acl: notify
-    zonefile-sync: -1
-    zonefile-load: none
-    journal-content: all
 """)
 
     def command(self):

@@ -124,11 +124,18 @@ def test_a_restore_on_either_side_leaves_them_in_step(pair):
     first.run("report", "11.0.0.1")
     second.wait_for("11.0.0.1", ["127.0.0.2"])
     second.run("restore", "backup.db")
-    follower.wait_for_log("IXFR from", 2)
     second.wait_for("11.0.0.1", ["127.0.0.2"])
     first.run("restore", "backup.db")
     second.wait_for("11.0.0.1", [])
     assert follower.log.count("AXFR from") == 1
+
+    async def put_back_an_empty_database(store):
+        async with store.write() as transaction:
+            await transaction.execute("DELETE FROM records")
+            await transaction.execute("UPDATE identity SET epoch = 'another'")
+
+    second.in_store(put_back_an_empty_database)
+    follower.wait_for_log("AXFR from", 2)
 
 
 def test_a_zone_that_is_no_longer_followed_loses_its_copy(pair):
