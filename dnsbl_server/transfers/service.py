@@ -1,6 +1,7 @@
 """The transfer process of `dnsbl serve`."""
 
 import asyncio
+import os
 import socket
 from collections.abc import Coroutine
 
@@ -14,9 +15,12 @@ from dnsbl_server.transfers.requests import Requests
 from dnsbl_server.transfers.status import Status
 from dnsbl_server.transfers.tsig import Keyring
 
+_NICENESS = 10  # where they share a core, queries go before a transfer
+
 
 async def run(view: View, relay: socket.socket) -> None:
     """Runs until cancelled. A change to the configuration takes a new process."""
+    os.nice(_NICENESS)
     config = view.plan.config
     status, keys = Status(config), Keyring(config)
     publishers = {z: Publisher(view, z, status) for z in config.zones if is_offered(config, z)}
