@@ -43,6 +43,8 @@ def split_labels(wire: bytes) -> list[bytes]:
 
 def flipped(wire: bytes) -> bytes:
     """The labels in the opposite order, in which a name sorts just before its subdomains."""
+    if 2 * wire[::2].count(1) == len(wire):  # all nibbles, as in most long names
+        return memoryview(wire).cast("H")[::-1].tobytes()
     result = b""
     while wire:
         end = 1 + wire[0]

@@ -21,6 +21,8 @@ _PART = re.compile(r"([0-9]{1,12})\s*([wdhms])\s*")
 
 def parse_duration(text: str) -> int:
     """Seconds in `90`, `15m`, `2d` or `1h30m`."""
+    if "M" in text and not _PART.sub("", text.strip().lower()):
+        raise InvalidValueError(f"{quoted(text)}: write m for minutes, and 30d for a month")
     spelling = text.strip().lower()
     if spelling.isdigit():
         spelling += "s"

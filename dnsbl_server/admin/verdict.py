@@ -12,7 +12,7 @@ from dnsbl_server.index.nodes import Nodes
 from dnsbl_server.index.plan import Plan
 from dnsbl_server.index.protocol import FOREVER
 from dnsbl_server.index.zone import Zone
-from dnsbl_server.model import ALLOW, NEVER_LISTED, Listing
+from dnsbl_server.model import ALLOW, LOOPBACK, NEVER_LISTED, Listing
 from dnsbl_server.names import join_labels, suffixes, to_wire
 from dnsbl_server.records import TXT, A, txt_text
 from dnsbl_server.store import Reader, entries, listings, zones
@@ -56,6 +56,8 @@ async def verdict_on(reader: Reader, plan: Plan, address: Network, now: int) -> 
     for name in plan.stored_lists:
         mirror.lists[name] = LiveList()
         mirror.lists[name].add(await entries.entries_at(reader, name, around, now))
+        if LOOPBACK.contains(address) and await entries.uses_code(reader, name, address.first, now):
+            mirror.lists[name].codes[address.first] += 1  # which makes it a test entry
         covering[name] = await listings.covering(reader, name, address, now)
     for name in plan.secondaries:
         mirror.secondaries[name] = await _nodes_near(reader, name, _query_name(address))

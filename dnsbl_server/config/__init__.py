@@ -50,8 +50,7 @@ class Config:
 
     @property
     def cache(self) -> Path:
-        """The directory for what can be made again, such as compiled lists."""
-        return self.database.with_name(self.database.name + ".cache")
+        return cache_of(self.database)
 
     def zone_name(self, requested: str | None) -> str:
         """The zone that a `--zone` option means: the one named, else the first."""
@@ -59,6 +58,11 @@ class Config:
         if name not in self.zones:
             raise UsageError(f"no zone {name} in {self.path}; it has {', '.join(self.zones)}")
         return name
+
+
+def cache_of(database: Path) -> Path:
+    """The directory for what can be made again, such as compiled lists."""
+    return database.with_name(database.name + ".cache")
 
 
 def load_config(path: Path | None = None) -> Config:

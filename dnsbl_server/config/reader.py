@@ -39,8 +39,8 @@ def read_table(section: type[T], table: object, key: str, base: Path, **fixed: o
     for name, value in _expect_table(table, key).items():
         if name not in fields or name in fixed:
             problem = _unknown(name, fields.keys() - fixed.keys())
-            if isinstance(value, dict) and key.count(".") == 1 and '"' not in key:
-                problem += f". A name with dots needs quotes: [{_requoted(key, name, value)}]"
+            if isinstance(value, dict) and re.fullmatch(r"(zones|keys)\.[\w-]+", key):
+                problem = f"a name with dots needs quotes: [{_requoted(key, name, value)}]"
             raise SettingError(key_of(key, name), problem)
         values[name] = _read(fields[name].type, value, key_of(key, name), base)
     for name in fields.keys() - values.keys():

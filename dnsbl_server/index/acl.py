@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from functools import lru_cache
 
+from dnsbl_server.config import MAX_ZONES
 from dnsbl_server.index.packed import PackedTable
 from dnsbl_server.index.packing import small_table
 from dnsbl_server.index.protocol import Hit
@@ -12,7 +13,7 @@ from dnsbl_server.targets import Network
 IGNORE, REFUSE, EMPTY, PASS = 1, 2, 3, 4
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=2 * MAX_ZONES)
 def allow_only(networks: tuple[Network, ...]) -> PackedTable:
     entries = {Network(version, 0, 0): (Hit(REFUSE, b""),) for version in (4, 6)}
     return small_table(entries | {network: (Hit(PASS, b""),) for network in networks})

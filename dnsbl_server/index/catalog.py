@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 from functools import lru_cache
 
-from dnsbl_server.config import transfers
+from dnsbl_server.config import MAX_ZONES, transfers
 from dnsbl_server.config.federation import site_list
 from dnsbl_server.index import acl
 from dnsbl_server.index.apex import apex_records, glue
@@ -32,6 +32,10 @@ def build_catalog(plan: Plan, mirror: Mirror, now: int) -> Catalog:
             zones[to_wire(name)] = _secondary(plan, mirror, name, now)
         else:
             zones.update((zone.origin, zone) for zone in _primary(plan, mirror, name, now))
+    for origin in zones:  # NXDOMAIN on the way down would hide a zone inside another (RFC 8020)
+        outer = Catalog(zones).find(origin[1 + origin[0] :])
+        if outer and not outer.wildcards:
+            outer.nodes.make_exist(origin[: -len(outer.origin)])
     acls = [
         part.table
         for name in plan.manner.global_acls
@@ -103,9 +107,6 @@ def _primary(plan: Plan, mirror: Mirror, name: str, now: int) -> Iterator[Zone]:
             for _, part in here
             for owner, record in part.records
         )
-        for other in subzones:
-            if other.endswith(subzone):
-                nodes.make_exist(other[: len(other) - len(subzone)])
         addresses = _sources(here, "addresses", settings.ttl)
         names = _sources(here, "names", settings.ttl)
         tested = set(codes) if addresses else set()
@@ -157,7 +158,7 @@ def _stored_sources(plan: Plan, mirror: Mirror, name: str) -> tuple[list[Source]
     return sources, codes
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=2 * MAX_ZONES)
 def _test_entries(codes: frozenset[int], for_names: bool) -> PackedTable | None:
     networks = {
         address: (Hit(address.first, _TEST_TEXT),)

@@ -62,7 +62,7 @@ class LiveList:
 
     def lookup(self, address: Network, now: int) -> tuple[Hit, ...]:
         tree = self.trees[address.version]
-        entry = tree.get(address.packed)
+        entry = tree.get(_prefix(address))
         while entry:
             if (hit := Hit._make(entry)).expires > now:
                 return (hit,)
@@ -71,6 +71,8 @@ class LiveList:
                     return (further,)
             entry = tree.get(_prefix(address.widened(hit.length - 1))) if hit.length else None
         return ()
+
+    covering = lookup
 
     def lookup_packed(self, address: bytes, now: int) -> tuple[Hit, ...]:
         """For the C engine, when the entry it found has expired."""

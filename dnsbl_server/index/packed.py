@@ -114,6 +114,11 @@ class PackedTable:
                 return self.answers(self._hosts.values[position - 1])
         return self.answers(self._step_value(address))
 
+    def covering(self, block: Network, now: int = 0) -> tuple[Hit, ...]:
+        steps = self._steps[block.version]
+        is_even = steps.count_through(block.last) == steps.count_through(block.first)
+        return self.answers(self._step_value(block)) if is_even else ()
+
     def touches(self, block: Network) -> bool:
         steps, first, last = self._steps[block.version], block.first, block.last
         return (

@@ -1,6 +1,7 @@
 """What a server is to serve: the configuration and the compiled list files."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from dnsbl_server.config import Config
 from dnsbl_server.config.federation import directory_list, site_list
@@ -30,7 +31,7 @@ class Plan:
             return directory_list(name)
         return None if name in self.config.lists else LOCAL
 
-    @property
+    @cached_property
     def stored_lists(self) -> set[str]:
         wanted = {ALLOW}
         for zone in self.config.zones.values():
@@ -39,6 +40,6 @@ class Plan:
                 wanted.update(site_list(self.config, site) for site in zone.sites)
         return wanted
 
-    @property
+    @cached_property
     def secondaries(self) -> set[str]:
         return {name for name, zone in self.config.zones.items() if zone.primary}

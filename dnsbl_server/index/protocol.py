@@ -24,6 +24,9 @@ class AddressList(Protocol):
     def lookup(self, address: Network, now: int) -> tuple[Hit, ...]:
         """The answers of the most specific active entry that covers the address."""
 
+    def covering(self, block: Network, now: int) -> tuple[Hit, ...]:
+        """Likewise for an entry that covers all of the block, with no exclusion inside it."""
+
     def touches(self, block: Network) -> bool:
         """Whether anything in the block may be listed. Never false when something is."""
 

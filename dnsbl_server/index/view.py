@@ -58,6 +58,7 @@ class View:
                 if str(error) != self.trouble:
                     log.error("%s; no changes are followed until that is put right", error)
                 self.trouble = str(error)
+                self.mirror.position = None  # what is there next may be another line of history
                 changed, self.plan = self.plan is not self._next_plan, self._next_plan
                 self._publish(None if changed else {})
                 self.settled.set()
@@ -69,12 +70,16 @@ class View:
             now, plan = int(time.time()), self._next_plan
             if watch.changed() or now != second or plan is not followed:
                 async with store.read() as reader:
-                    changes = await self.mirror.update(
-                        reader, plan.stored_lists, plan.secondaries, now
-                    )
+                    try:
+                        changes = await self.mirror.update(
+                            reader, plan.stored_lists, plan.secondaries, now
+                        )
+                    except (ValueError, TypeError, IndexError) as error:
+                        raise StoreError(f"{store.path}: a row is damaged ({error})") from None
                     if self.plan is not self._next_plan and self._has_all_for(self._next_plan):
                         self.plan, changes = self._next_plan, None
-                    self._publish(changes)
+                    if self._has_all_for(self.plan):  # else the plan moved on during a load
+                        self._publish(changes)
                 second, followed = now, plan
                 self.settled.set()
                 if self.trouble:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice
 from typing import NamedTuple
 
 from dnsbl_server.index.live import LiveList
@@ -14,6 +15,11 @@ from dnsbl_server.records import Record
 from dnsbl_server.targets import Network
 
 MAX_ANSWERS = 64
+MAX_PIECES = 2048
+
+
+class TooManyPiecesError(Exception):
+    """Finding out whether a block is listed all through would keep other queries waiting."""
 
 
 class Source(NamedTuple):
@@ -25,7 +31,18 @@ class Source(NamedTuple):
     quorum: int = 1
 
     def lookup(self, address: Network, now: int) -> tuple[Hit, ...]:
-        votes = [hits for one in self.lists if (hits := one.lookup(address, now))]
+        return self._agreed([hits for one in self.lists if (hits := one.lookup(address, now))])
+
+    def covering(self, block: Network, now: int) -> tuple[Hit, ...]:
+        return self._agreed([hits for one in self.lists if (hits := one.covering(block, now))])
+
+    def answers(self, hits: tuple[Hit, ...]) -> "list[Answer]":
+        return [
+            Answer(self.name, code, text, self.ttl if ttl is None else ttl, expires)
+            for code, text, ttl, expires, _ in hits
+        ]
+
+    def _agreed(self, votes: list[tuple[Hit, ...]]) -> tuple[Hit, ...]:
         if len(votes) < self.quorum:
             return ()
         if len(votes) == 1:
@@ -80,9 +97,10 @@ class Zone:
         if address == NEVER_LISTED:
             return []
         answers = [
-            Answer(source.name, code, text, source.ttl if ttl is None else ttl, expires)
+            answer
             for source in self.address_sources
-            for code, text, ttl, expires, _ in source.lookup(address, now)
+            if (hits := source.lookup(address, now))
+            for answer in source.answers(hits)
         ]
         if answers and self.allowlist and self.allowlist.lookup(address, now):
             answers = []
@@ -98,14 +116,8 @@ class Zone:
 
     def spans(self, block: Network, now: int) -> Iterator[Span]:
         """The listed stretches of a block, in order. Neighbours differ in their answers."""
-        edges = {block.first}
-        for one in (*self._address_lists(), *filter(None, [self.allowlist])):
-            edges.update(one.edges(block))
-        if block.contains(NEVER_LISTED):
-            edges.update((NEVER_LISTED.first, NEVER_LISTED.first + 1))
-        edges.discard(block.last + 1)
         first, current = block.first, tuple[Answer, ...]()
-        for edge in sorted(edges):
+        for edge in sorted(set(self._edges(block))):
             answers = tuple(self.lookup(Network.host(block.version, edge), now))
             if answers != current:
                 if current:
@@ -115,25 +127,37 @@ class Zone:
             yield Span(first, block.last, current)
 
     def lookup_whole(self, block: Network, now: int) -> list[Answer]:
-        """The answer for a block if every address in it is listed: the codes that all of them
-        have or, if there is none, those of the first."""
-        if not self.lookup(Network.host(block.version, block.first), now):
-            return []
-        spans = list(self.spans(block, now))
-        if sum(span.last - span.first + 1 for span in spans) < block.size:
-            return []
-        everywhere = set.intersection(*({a.code for a in span.answers} for span in spans))
-        expires = min(answer.expires for span in spans for answer in span.answers)
-        return [
-            answer._replace(expires=expires)
-            for answer in spans[0].answers
-            if answer.code in everywhere or not everywhere
-        ]
+        """The answer for a block if every address in it is listed: that of the entries around all
+        of it or, if it is listed in pieces, that of the first. Raises TooManyPiecesError."""
+        if not (block.contains(NEVER_LISTED) or (self.allowlist and self.allowlist.touches(block))):
+            around = [
+                a for one in self.address_sources for a in one.answers(one.covering(block, now))
+            ]
+            if around:
+                return around
+        edges, pieces = self._edges(block), []
+        for edge in islice(edges, MAX_PIECES):
+            pieces.append(self.lookup(Network.host(block.version, edge), now))
+            if not pieces[-1]:
+                return []
+        if next(edges, None) is not None:
+            raise TooManyPiecesError
+        expires = min(answer.expires for answers in pieces for answer in answers)
+        return [answer._replace(expires=expires) for answer in pieces[0]]
 
     def text(self, answer: Answer, subject: bytes, *, linked: bool = True) -> bytes:
         """The content of an answer's TXT record; empty if it has none."""
         text = answer.text.replace(SUBJECT, subject)[:MAX_REASON_BYTES]
         return text + self.link.replace(SUBJECT, subject) if text and linked else text
+
+    def _edges(self, block: Network) -> Iterator[int]:
+        """The block's first address, then those where the answer may change, holes first."""
+        yield block.first
+        end = block.last + 1
+        if block.contains(NEVER_LISTED):
+            yield from range(NEVER_LISTED.first, min(NEVER_LISTED.first + 2, end))
+        for one in (*filter(None, [self.allowlist]), *self._address_lists()):
+            yield from (edge for edge in one.edges(block) if edge != end)
 
     def _address_lists(self) -> Iterator[LiveList | PackedTable]:
         for source in self.address_sources:

@@ -19,15 +19,19 @@ class Budget:
 
     def submit(self, job: Callable[[], None]) -> None:
         if not self._waiting:
-            asyncio.get_running_loop().call_soon(self._run_one)
+            self._schedule()
         self._waiting.append(job)
         self.room -= 1
 
-    def _run_one(self) -> None:
+    def _schedule(self) -> None:
         """One job a turn of the event loop, with the sockets served in between."""
+        now = time.monotonic()
+        self._credit = min(BURST_SECONDS, self._credit + SHARE * (now - self._counted_at))
+        self._counted_at = now
+        asyncio.get_running_loop().call_later(max(0.0, -self._credit / SHARE), self._run_one)
+
+    def _run_one(self) -> None:
         started = time.monotonic()
-        self._credit = min(BURST_SECONDS, self._credit + SHARE * (started - self._counted_at))
-        self._counted_at = started
         try:
             self._waiting[0]()
         finally:
@@ -35,5 +39,4 @@ class Budget:
             self.room += 1
             self._credit -= time.monotonic() - started
             if self._waiting:
-                pause = max(0.0, -self._credit / SHARE)
-                asyncio.get_running_loop().call_later(pause, self._run_one)
+                self._schedule()

@@ -5,7 +5,7 @@ from dnslib import QTYPE, RCODE
 from dnsbl_server.index import acl
 from dnsbl_server.index.packed import PackedTable
 from dnsbl_server.index.protocol import Hit
-from dnsbl_server.index.zone import MAX_ANSWERS, Answer, Zone
+from dnsbl_server.index.zone import MAX_ANSWERS, Answer, TooManyPiecesError, Zone
 from dnsbl_server.model import NEVER_LISTED
 from dnsbl_server.names import split_labels
 from dnsbl_server.nameserver.message import Owned, Reply
@@ -30,7 +30,10 @@ def answer_in(zone: Zone, name: bytes, qtype: int, imposed: Hit | None, now: int
     if not never:
         node = zone.nodes.match(relative) if zone.wildcards else zone.nodes.by_name.get(relative)
         if relative and not imposed:
-            listed = _listed(zone, relative, blocks, now)
+            try:
+                listed = _listed(zone, relative, blocks, now)
+            except TooManyPiecesError:
+                return Reply(RCODE.SERVFAIL)
         elif imposed and imposed.code != acl.EMPTY and is_lookup:
             answer = Answer("", imposed.code, imposed.text, zone.ttl)
             listed = [(answer, zone.text(answer, b"", linked=False))]

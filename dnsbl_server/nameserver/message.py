@@ -16,6 +16,7 @@ BADVERS = 16
 PLAIN_UDP_BYTES = 512
 MAX_UDP_BYTES = 1232  # fits any IPv6 path unfragmented
 MAX_TCP_BYTES = 65535
+MAX_RECORDS = 8
 _DO = 0x8000
 _POINTER = 0xC0
 
@@ -100,11 +101,17 @@ def parse_query(packet: bytes) -> Query | None:
 
 def _read_sections(query: Query, buffer: _Buffer) -> None:
     header = query.header
-    for _ in range(header.q):
-        question = dnslib.DNSQuestion.parse(buffer)
-        query.question = question if header.q == 1 else None
+    if header.q > 1:
+        raise ValueError("RFC 9619")
+    if header.q:
+        query.question = dnslib.DNSQuestion.parse(buffer)
     query.has_records = bool(header.a or header.auth)
-    for position in range(header.a + header.auth + header.ar):
+    records = header.a + header.auth + header.ar
+    if records > MAX_RECORDS:
+        if header.opcode == OPCODE.UPDATE:
+            return  # it is for the transfer process to read
+        raise ValueError("no query needs so many records")
+    for position in range(records):
         # RR.parse would interpret the data, and fails on the empty records of an UPDATE.
         owner = buffer.decode_name()
         rtype, rclass, ttl, length = buffer.unpack("!HHIH")
@@ -114,9 +121,11 @@ def _read_sections(query: Query, buffer: _Buffer) -> None:
             repeated, query.edns = query.edns, Edns(rclass, ttl >> 16 & 0xFF, bool(ttl & _DO))
             if repeated or owner.label or position < header.a + header.auth:
                 raise ValueError("RFC 6891 section 6.1.1")
-            options = dnslib.Buffer(data)
-            while options.remaining() and not query.edns.version:
-                options.get(options.unpack("!HH")[1])
+            offset = 0
+            while offset + 4 <= length:
+                offset += 4 + int.from_bytes(data[offset + 2 : offset + 4])
+            if offset != length and not query.edns.version:
+                raise ValueError("an option is cut short")
     if buffer.remaining():
         raise ValueError("bytes after the last record")
 

@@ -33,7 +33,7 @@ class TcpServer:
                 idle, now = self.answerer.view.plan.config.server.tcp_idle, time.monotonic()
                 for connection in list(self.connections):
                     limit = max(idle, RELAY_IDLE_SECONDS) if connection.relaying else idle
-                    if now - connection.active_at > limit:
+                    if now - connection.active_at > limit and not connection.is_queued:
                         connection.drop()
         finally:
             for connection in list(self.connections):
@@ -54,6 +54,7 @@ class _Connection(asyncio.Protocol):
         self._finished = False  # the client has sent all that it will
         self._writable = asyncio.Event()
         self._writable.set()
+        self.is_queued = False  # for the budget, which is no fault of the client's
         self.relaying: asyncio.Task[None] | None = None
         self.active_at = time.monotonic()  # only a whole message counts as activity
 
@@ -107,6 +108,7 @@ class _Connection(asyncio.Protocol):
             if taken:
                 asyncio.get_running_loop().call_soon(self._resume)
             else:
+                self.is_queued = True
                 self._answerer.budget.submit(lambda: self._answer_odd(end))
         elif self._finished:
             self._transport.close()
@@ -118,6 +120,7 @@ class _Connection(asyncio.Protocol):
         self._advance()
 
     def _answer_odd(self, end: int) -> None:
+        self.is_queued, self.active_at = False, time.monotonic()
         if self._transport.is_closing():
             return
         request = Request(bytes(self._unread[2:end]), self._client, tcp=True)
@@ -134,8 +137,9 @@ class _Connection(asyncio.Protocol):
         try:
             async with aclosing(self._answerer.relayed(request, local)) as replies:
                 async for packet in replies:
-                    self._write(framed(packet))
+                    # Waiting after the write would let an unread refusal pass for a transfer.
                     await self._writable.wait()
+                    self._write(framed(packet))
                     await asyncio.sleep(0)  # buffered messages must not keep queries waiting
         except OSError:
             self.drop()  # the client must not take half a transfer for the whole

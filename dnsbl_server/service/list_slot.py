@@ -6,6 +6,7 @@ The image in service is a file without a name, so nothing done to the disk can d
 import logging
 import os
 import tempfile
+import time
 from collections.abc import Iterable
 from functools import partial
 from multiprocessing.connection import Connection
@@ -21,6 +22,7 @@ from dnsbl_server.service.forking import Child, Closable
 
 log = logging.getLogger(__name__)
 _UNTRIED = object()
+MAX_RETRY_SECONDS = 300
 
 
 class ListSlot:
@@ -31,6 +33,9 @@ class ListSlot:
         self.job: Child | None = None
         self.is_due = True
         self.was_tried = False
+        self.started = 0.0
+        self._retry_at: float | None = None
+        self._retry_pause = 1
         self._draft: BinaryIO | None = None
         self._tried = self._seen = _UNTRIED
 
@@ -38,6 +43,7 @@ class ListSlot:
         """A changed file is due once it has held still since the last look."""
         seen, self._seen = self._seen, loader.fingerprint(self.settings, self._cache, now)
         self.is_due |= seen == self._seen != self._tried
+        self.is_due |= self._retry_at is not None and time.monotonic() >= self._retry_at
 
     @property
     def is_changing(self) -> bool:
@@ -45,10 +51,14 @@ class ListSlot:
 
     def start(self, now: float, unneeded: Iterable[Closable]) -> None:
         self._tried = self._seen = loader.fingerprint(self.settings, self._cache, now)
-        self.is_due = False
-        self._draft = _nameless_file()
-        others = [resource for resource in unneeded if resource not in (self.image, self._draft)]
-        self.job = Child(partial(self._compile, self._draft), others)
+        self.is_due, self.started, self._retry_at = False, now, None
+        try:
+            self._draft = _nameless_file()
+            others = [one for one in unneeded if one is not self.image]
+            self.job = Child(partial(self._compile, self._draft), others)
+        except OSError as error:
+            self._retry_later(f"cannot start the compiler ({error.strerror})")
+            self._tidy()
 
     def finish(self) -> None:
         """For a job whose pipe is readable. A failure leaves the last good image."""
@@ -56,13 +66,12 @@ class ListSlot:
         try:
             self.error = self.job.pipe.recv()
             self.job.reap()
+            self._retry_pause = 1
         except (EOFError, OSError):
-            self.error = f"the compiler ended early ({self.job.reap()})"
+            self._retry_later(f"the compiler ended early ({self.job.reap()})")
         if self.error is None and os.fstat(self._draft.fileno()).st_size:
             self.image, self._draft = self._draft, self.image
-        if self._draft:
-            self._draft.close()
-        self.job, self._draft, self.was_tried = None, None, True
+        self._tidy()
 
     def resources(self) -> list[Closable]:
         return [one for one in (self.image, self._draft, self.job and self.job.pipe) if one]
@@ -72,6 +81,16 @@ class ListSlot:
             self.job.reap()
         for resource in self.resources():
             resource.close()
+
+    def _retry_later(self, error: str) -> None:
+        """For a failure that is the machine's, not the list's."""
+        self.error, self._retry_at = error, time.monotonic() + self._retry_pause
+        self._retry_pause = min(2 * self._retry_pause, MAX_RETRY_SECONDS)
+
+    def _tidy(self) -> None:
+        if self._draft:
+            self._draft.close()
+        self.job, self._draft, self.was_tried = None, None, True
 
     def _compile(self, draft: BinaryIO, pipe: Connection) -> None:
         if self.was_tried:

@@ -59,6 +59,8 @@ async def _with_view(context: Context) -> tuple[View, asyncio.Task[None]]:
     settled = asyncio.create_task(view.settled.wait())
     gc.disable()  # loading makes many objects and no garbage
     await asyncio.wait([following, settled], return_when=asyncio.FIRST_COMPLETED)
+    if following.done():
+        following.result()
     gc.freeze()
     gc.enable()
     return view, following

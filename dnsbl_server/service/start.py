@@ -9,6 +9,7 @@ from dnsbl_server.index.plan import Manner
 from dnsbl_server.service.sockets import bind_all
 from dnsbl_server.service.supervisor import Supervisor
 from dnsbl_server.store import open_store
+from dnsbl_server.store.presence import served
 
 
 def serve(config: Config) -> None:
@@ -17,7 +18,8 @@ def serve(config: Config) -> None:
     for thread in threading.enumerate():
         if thread is not threading.current_thread():
             thread.join()  # none may be left when the supervisor forks
-    Supervisor(config, sockets, lambda: load_config(config.path), Manner()).run()
+    with served(config.database):
+        Supervisor(config, sockets, lambda: load_config(config.path), Manner()).run()
 
 
 async def _prepare_store(path: Path) -> None:

@@ -1,6 +1,7 @@
 """Opens the database and hands out snapshots and transactions."""
 
 import asyncio
+import os
 import sqlite3
 import time
 from collections.abc import AsyncIterator, Iterable, Iterator, Mapping, Sequence
@@ -12,6 +13,7 @@ import aiosqlite
 
 from dnsbl_server.errors import DnsblError
 from dnsbl_server.store import migrations
+from dnsbl_server.store.presence import is_served
 
 Row = tuple[Any, ...]
 Parameters = Sequence[object] | Mapping[str, object]
@@ -66,7 +68,8 @@ class Reader:
             while batch := await cursor.fetchmany(size):
                 yield cast(list[Row], batch)
         finally:
-            with suppress(ValueError):  # a reader that gave up early has closed the store by now
+            # A reader that gave up early may have closed the store by now.
+            with suppress(ValueError, sqlite3.ProgrammingError):
                 await cursor.close()
 
 
@@ -92,7 +95,8 @@ class Store:
         self.path = path
         self._connection = connection
         self._turn = asyncio.Lock()
-        self._inode = path.stat().st_ino
+        self._shared_memory = f"{path.resolve()}-shm"
+        self._identity = self._files()
 
     @asynccontextmanager
     async def read(self) -> AsyncIterator[Reader]:
@@ -106,10 +110,14 @@ class Store:
 
     def is_replaced(self) -> bool:
         """Whether the file was removed or another took its name. Such a store must be reopened."""
+        return self._files() != self._identity
+
+    def _files(self) -> tuple[int, int] | None:
+        """Without the same -shm file, processes no longer see each other's commits."""
         try:
-            return self.path.stat().st_ino != self._inode
+            return self.path.stat().st_ino, os.stat(self._shared_memory).st_ino
         except OSError:
-            return True
+            return None
 
     @asynccontextmanager
     async def _begun(self, begin: str) -> AsyncIterator[None]:
@@ -146,23 +154,26 @@ def explained(path: Path) -> Iterator[None]:
 async def open_store(path: Path, *, create: bool = True) -> AsyncIterator[Store]:
     """Opens the database, creating it or bringing it to this version's schema as needed."""
     try:
-        if create:
+        if not (path.exists() and path.stat().st_size):
+            if not create or is_served(path):
+                raise StoreError(
+                    f"{path}: the database is missing or empty; put it back or run `dnsbl restore`"
+                    " (to start a new one, stop the server first)"
+                )
             path.parent.mkdir(parents=True, exist_ok=True)
-        elif not path.stat().st_size:
-            raise StoreError(f"{path}: the database is empty")
     except OSError as error:
         raise StoreError(f"{path}: {error.strerror}") from None
     with explained(path):
         connection = await aiosqlite.connect(path, timeout=LOCK_WAIT_SECONDS, isolation_level=None)
     try:
-        store = Store(path, connection)
         with explained(path):
             version = await _schema_version(Reader(connection), path)
             await _use_wal(connection)
             await connection.executescript(
                 "PRAGMA synchronous = FULL; PRAGMA cache_size = -16000;"
-                " PRAGMA journal_size_limit = 67108864"
+                " PRAGMA journal_size_limit = 67108864; PRAGMA user_version"
             )
+        store = Store(path, connection)  # now that a read has made the -shm file
         if version < migrations.latest_version():
             async with store.write() as transaction:
                 # Read again under the lock: another process may have got there first.

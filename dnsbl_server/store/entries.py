@@ -39,3 +39,7 @@ async def entries_at(reader: Reader, name: str, keys: Iterable[bytes], now: int)
         *await reader.rows_in(_OWN + " AND key IN ({keys})", keys, name, now),
         *await reader.rows_in(through_as + " AND n.key IN ({keys})", keys, name, now),
     ]
+
+
+async def uses_code(reader: Reader, name: str, code: int, now: int) -> bool:
+    return bool(await reader.row(_OWN + " AND code = ? LIMIT 1", (name, now, code)))

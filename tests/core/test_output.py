@@ -9,7 +9,7 @@ from tests.support.site import DNSBL
 def test_a_reader_that_stops_early_causes_no_complaint(site):
     site.write("many.txt", "".join(f"198.18.{n >> 8}.{n & 255}\n" for n in range(10_000)))
     site.run("import", "many.txt")
-    for command in ("list", "audit"):
+    for command in ("list", "audit --csv"):
         pipeline = f"{DNSBL} {command} | head -1"
         result = subprocess.run(pipeline, shell=True, cwd=site.directory, capture_output=True)
         assert (result.stdout.count(b"\n"), result.stderr) == (1, b"")

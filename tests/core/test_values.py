@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dnsbl_server import targets, times
+from dnsbl_server import names, targets, times
 from dnsbl_server.errors import InvalidValueError
 from dnsbl_server.text import printable
 
@@ -62,10 +62,10 @@ def test_a_range_becomes_the_same_networks_as_in_the_standard_library(ends):
 
 
 def test_durations():
-    spellings = ["90", "15M", "1h 30m", "2d", "1w"]
+    spellings = ["90", "15m", "1h 30m", "2D", "1w"]
     assert list(map(times.parse_duration, spellings)) == [90, 900, 5400, 172800, 604800]
     assert times.format_duration(30 * times.HOUR + 5) == "1 day 6 hours"
-    for bad in ("", "-1d", "1.5h", "2 days x", "²", "99999w", "True"):
+    for bad in ("", "-1d", "6M", "1.5h", "2 days x", "²", "99999w", "True"):
         with pytest.raises(InvalidValueError):
             times.parse_duration(bad)
 
@@ -75,6 +75,11 @@ def test_instants():
     assert times.parse_instant("2h", 10_000) == 2800
     assert times.format_instant(1_800_000_000) == "2027-01-15T08:00:00Z"
     assert times.format_instant(2**62) == "9999-12-31T23:59:59Z"
+
+
+@given(st.lists(st.sampled_from([b"1", b"a", b"\1", b"\1\1", b"\1\1\1", b"192"]), max_size=8))
+def test_flipped_names(labels):
+    assert names.flipped(names.join_labels(labels)) == names.join_labels(labels[::-1])
 
 
 def test_printable():

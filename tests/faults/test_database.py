@@ -16,6 +16,11 @@ from tests.support.processes import children_of, wait_until
 LISTED = ["127.0.0.2"]
 
 
+def remove_companions(site):
+    for suffix in ("-wal", "-shm"):
+        (site.directory / f"dnsbl.db{suffix}").unlink(missing_ok=True)
+
+
 @pytest.fixture
 def server(site):
     site.run("report", "192.0.2.1", "-p")
@@ -47,7 +52,9 @@ def test_a_removed_database_leaves_the_last_answers_and_a_replacement_is_followe
     for path in site.directory.glob("dnsbl.db*"):
         if path.is_file():
             path.unlink()
-    server.wait_for_log("No such file")
+    server.wait_for_log("missing or empty")
+    for command in (["list"], ["report", "192.0.2.3"]):  # an empty one would delist everyone
+        assert "stop the server first" in site.run(*command, status=1).stderr
     assert site.lookup("192.0.2.1") == LISTED
     other.database.rename(site.database)
     site.wait_for("192.0.2.2", LISTED)
@@ -56,8 +63,7 @@ def test_a_removed_database_leaves_the_last_answers_and_a_replacement_is_followe
 
 def test_a_damaged_database_leaves_the_last_answers_and_then_gives_servfail(site, server):
     site.write("dnsbl.db", b"rubbish!" * 4096)
-    for suffix in ("-wal", "-shm"):
-        (site.directory / f"dnsbl.db{suffix}").unlink(missing_ok=True)
+    remove_companions(site)
     server.wait_for_log("damaged")
     assert site.lookup("192.0.2.1") == LISTED
     (worker,) = children_of(server.pid)
@@ -109,3 +115,33 @@ def test_no_answer_sees_half_of_a_transaction(site, server, count):
         return seen[0]
 
     wait_until(all_or_nothing)
+
+
+def test_a_diverged_copy_moved_into_place_is_read_afresh(site, server, make_site):
+    site.run("backup", (other := make_site()).database)
+    other.run("report", "192.0.2.3")
+    site.run("report", "192.0.2.2")
+    site.wait_for("192.0.2.2", LISTED)
+    remove_companions(site)
+    other.database.replace(site.database)
+    site.wait_for("192.0.2.3", LISTED)
+    assert site.lookup("192.0.2.2") == []
+
+
+def test_the_server_still_sees_commits_after_the_files_beside_the_database_are_deleted(
+    site, server
+):
+    remove_companions(site)
+    server.wait_for_log("following changes again")
+    site.run("report", "192.0.2.2")
+    site.wait_for("192.0.2.2", LISTED)
+
+
+def test_a_damaged_row_gives_servfail_and_crashes_nothing(site):
+    site.run("report", "192.0.2.1")
+    with closing(sqlite3.connect(site.database)) as other, other:
+        other.execute("UPDATE listings SET key = x'04c0000201a0'")
+    server = site.serve()
+    assert site.lookup("192.0.2.1") == "SERVFAIL"
+    assert "a row is damaged" in server.log
+    assert "starting another" not in server.log
