@@ -142,7 +142,7 @@ def at_scale(directory, count, table):
         for start in range(0, count, 50_000):
             addresses = [public_address(chance) for _ in range(min(50_000, count - start))]
             ban = Listing(LOCAL, addresses[0], CODES["address"], "spam", "monitor", "", now, None)
-            standing = Standing(4, now, now, now, now, 0, 24, 64500)
+            standing = Standing(4, now, now, now, now, length=24, asn=64500)
             async with store.write() as transaction:
                 changes = [Change("ban", ban._replace(target=address)) for address in addresses]
                 await listings.apply(transaction, changes)

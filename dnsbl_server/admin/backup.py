@@ -4,7 +4,7 @@ import itertools
 import time
 from pathlib import Path
 
-from dnsbl_server.admin import rules
+from dnsbl_server.admin import outputs, rules
 from dnsbl_server.config import Config
 from dnsbl_server.errors import DnsblError, UsageError
 from dnsbl_server.model import Author
@@ -12,7 +12,7 @@ from dnsbl_server.store import backup
 
 
 def back_up(config: Config, target: Path) -> None:
-    _refuse_live_files(config, target)
+    outputs.check_outputs(config, target)
     is_empty = target.is_file() and not target.stat().st_size
     if target.exists() and not is_empty and not (target.is_file() and backup.is_ours(target)):
         raise DnsblError(f"{target}: is there already, and is not an earlier backup")
@@ -22,16 +22,11 @@ def back_up(config: Config, target: Path) -> None:
 async def restore(config: Config, author: Author, source: Path) -> Path | None:
     """Returns where the former content is kept, if there was any."""
     rules.check_administrator(config.accountability, author)
-    _refuse_live_files(config, source)
+    if outputs.is_database(config, source):
+        raise UsageError(f"{source}: that is the live database")
     database = config.database.resolve()
     database.parent.mkdir(parents=True, exist_ok=True)
     stem = f"{database}.before-{time.strftime('%Y%m%dT%H%M%SZ', time.gmtime())}"
     names = itertools.chain([stem], (f"{stem}.{number}" for number in itertools.count(2)))
     former = next(path for path in map(Path, names) if not path.exists())
     return former if await backup.restore(source, database, former) else None
-
-
-def _refuse_live_files(config: Config, path: Path) -> None:
-    database = config.database.resolve()
-    if str(path.resolve()) in [f"{database}{suffix}" for suffix in ("", *backup.COMPANIONS)]:
-        raise UsageError(f"{path}: that is the live database")

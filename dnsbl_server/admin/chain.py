@@ -49,7 +49,7 @@ async def chain_of(reader: Reader, config: Config, target: Target, now: int) -> 
     if allowed.entry_for(target) or (place.asn and allowed.entry_for(Asn(place.asn))):
         outlook = "nothing, since it is allowlisted"
     elif policy.is_exempt(target):
-        outlook = "nothing, since it is a private or reserved address"
+        outlook = "nothing, since it is a private, reserved or translated address"
     else:
         outlook = await _outlook(reader, policy, allowed, address, place, now)
     return Chain(await _links(reader, targets, policy, now), place.asn is not None, outlook)
@@ -64,7 +64,7 @@ async def _place(reader: Reader, config: Config, address: Network, now: int) -> 
     except DnsblError:
         table = None  # the answer matters more than the prefix
     found, _ = await Router(config.routing, table).find(reader, [address], now)
-    if standing and not found:
+    if standing and standing.length and not found:
         return standing.place
     return policy_of(config).place(address.version, found.get(address))
 

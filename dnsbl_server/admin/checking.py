@@ -1,14 +1,17 @@
-"""`check`: reads every list as the server would, without serving it."""
+"""`check`: reads every list and routing table as the server would, without serving."""
 
 import time
+from pathlib import Path
 from typing import NamedTuple
 
 from dnsbl_server.config import Config
 from dnsbl_server.errors import DnsblError
+from dnsbl_server.escalation.wording import number_of
 from dnsbl_server.formats.detect import ADDRESSES, DOMAINS
 from dnsbl_server.index.compiled import CompiledList
 from dnsbl_server.lists import loader
 from dnsbl_server.lists.compiler import findings_of
+from dnsbl_server.routing.tablefile import read_table
 from dnsbl_server.times import format_instant
 
 _FORMAT_NAMES = {ADDRESSES: "rbldnsd", DOMAINS: "domain names"}
@@ -45,6 +48,16 @@ def check_list(config: Config, name: str) -> ListCheck:
     return ListCheck(name, _describe(compiled), messages, is_sound)
 
 
+def routing_tables(config: Config) -> list[Path]:
+    paths = [config.routing.table, *(settings.routes for settings in config.lists.values())]
+    return list(dict.fromkeys(filter(None, paths)))
+
+
+def check_table(path: Path) -> str:
+    """What the routing table holds. Raises DnsblError."""
+    return number_of(sum(read_table(path).route_counts.values()), "route")
+
+
 def _describe(compiled: CompiledList) -> str:
     formats = ", ".join(_FORMAT_NAMES.get(one, one) for one in findings_of(compiled).formats)
-    return f"{compiled.entries} {'entry' if compiled.entries == 1 else 'entries'} ({formats})"
+    return f"{number_of(compiled.entries, 'entry', 'entries')} ({formats})"

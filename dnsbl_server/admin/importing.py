@@ -82,7 +82,7 @@ async def import_entries(
         lines.append(f"warning: DNS lists nothing for {asn}{others} yet: {routes.problem}")
     if request:
         lines.append(
-            f"{counts['pending']} wait for a second administrator: dnsbl approve {request}"
+            f"{counts['pending']} waiting for a second administrator: dnsbl approve {request}"
         )
     skipped = [f"{counts[status]} {words}" for status, words in _OUTCOMES.items() if counts[status]]
     return [*lines, "; ".join([f"imported {counts['listed']}", *skipped])]

@@ -12,7 +12,7 @@ from dnsbl_server.routing.table import RouteTable
 from dnsbl_server.store import Reader, Transaction, infractions, listings, routes, standings
 from dnsbl_server.store.allowlist import Allowlist
 from dnsbl_server.store.standings import Owed
-from dnsbl_server.targets import Asn, Network
+from dnsbl_server.targets import Asn, Network, Target
 
 
 async def open_ledger(
@@ -69,24 +69,27 @@ async def note_systems(transaction: Transaction, router: Router, numbers: Iterab
 
 async def charge_systems(
     transaction: Transaction, policy: Policy, router: Router, allowed: Allowlist
-) -> list[Change]:
-    """Counts prefixes that have reached the top. Those whose AS's routes are unknown wait."""
+) -> dict[Target, list[Change]]:
+    """Counts prefixes that have reached the top. Those whose AS's routes are unknown wait.
+
+    Returns the bans of ASes, by the prefix that brought them.
+    """
     by_system: dict[int, list[Owed]] = defaultdict(list)
     for owed in await standings.owed(transaction):
         if owed.asn:
             by_system[owed.asn].append(owed)
-    changes = []
+    changes: dict[Target, list[Change]] = {}
     for number, debts in by_system.items():
         if table := await router.around(transaction, number):
             if not allowed.entry_for(Asn(number)):
-                changes += await _charge_system(transaction, policy, table, Asn(number), debts)
+                changes |= await _charge_system(transaction, policy, table, Asn(number), debts)
             await standings.settle(transaction, (debt.prefix for debt in debts))
     return changes
 
 
 async def _charge_system(
     transaction: Transaction, policy: Policy, table: RouteTable, asn: Asn, debts: list[Owed]
-) -> list[Change]:
+) -> dict[Target, list[Change]]:
     waiting = {debt.prefix for debt in debts}
     prefixes = waiting.union(*map(policy.prefixes_in, table.announced_by(asn.number)))
     ledger = Ledger(
@@ -95,15 +98,18 @@ async def _charge_system(
         await standings.get(transaction, [asn, *prefixes]),
         await listings.get(transaction, LOCAL, [asn, *prefixes]),
     )
+    bans: dict[Target, list[Change]] = {}
     for prefix, time, source, _ in debts:
         waiting.remove(prefix)
         family = [other for other in prefixes if other.version == prefix.version]
         permanent = sum(ledger.is_permanent(other, time) for other in set(family) - waiting)
         if policy.is_majority(permanent, len(family)):
             detail = f"{permanent} of {len(family)} IPv{prefix.version} prefixes"
+            before = len(ledger.changes)
             ledger.record(Infraction(asn, time, ASN, source, detail, cause=prefix))
+            bans[prefix] = ledger.changes[before:]
     if ledger.changes:
         networks = listable_networks(table, asn.number)
         await listings.set_as_networks(transaction, LOCAL, asn, networks)
     await close_ledger(transaction, ledger)
-    return ledger.changes
+    return bans

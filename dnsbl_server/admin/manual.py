@@ -125,7 +125,7 @@ async def delist(
         transaction, [Change(action, old.ended(author, reason, now), "", detail) for old in ending]
     )
     if out_of == LOCAL:
-        await standings.restart(transaction, targets)
+        await standings.restart(transaction, targets, (old.target for old in ending))
     return [listing for listing in ending if listing.is_active(now)]
 
 

@@ -5,6 +5,8 @@ from typing import NamedTuple
 from dnsbl_server.admin import ladders, rules
 from dnsbl_server.admin.replay import Replay
 from dnsbl_server.config import Config
+from dnsbl_server.config.ingest import BUILT_IN_RULES
+from dnsbl_server.escalation.ledger import RESTART
 from dnsbl_server.escalation.policy import policy_of
 from dnsbl_server.model import ALLOW, LOCAL, Author, Listing, outlasts
 from dnsbl_server.routing.router import Router
@@ -25,6 +27,11 @@ class Purged(NamedTuple):
 
 class _PreviewOnlyError(Exception):
     """Rolls the transaction back."""
+
+
+def rules_of(config: Config) -> list[str]:
+    """The rules now in force. The record may also name a pattern that has been removed."""
+    return [*(rule for rule in BUILT_IN_RULES if rule != RESTART), *config.ingest.patterns]
 
 
 async def purge(

@@ -10,6 +10,7 @@ from dnsbl_server.config import Config
 from dnsbl_server.errors import DnsblError, InvalidValueError
 from dnsbl_server.escalation.ledger import IMPORT, Infraction, Ledger
 from dnsbl_server.escalation.policy import Place, Policy, policy_of
+from dnsbl_server.escalation.wording import number_of
 from dnsbl_server.formats.rbl_updater import Row, read_dump
 from dnsbl_server.model import LOCAL, Author
 from dnsbl_server.routing.announced import networks_of
@@ -72,8 +73,9 @@ async def import_dump(
             await listings.set_as_networks(transaction, LOCAL, asn, found)
     kinds = Counter(record.target.kind for record in records)
     summary = (
-        f"imported {kinds['address']:,} addresses, {kinds['prefix']:,} prefixes and"
-        f" {kinds['asn']:,} ASes, of which {statuses['listed'] + statuses['kept']:,} are banned now"
+        f"imported {number_of(kinds['address'], 'address')},"
+        f" {number_of(kinds['prefix'], 'prefix')} and {number_of(kinds['asn'], 'AS')};"
+        f" {statuses['listed'] + statuses['kept']:,} banned now"
     )
     extras = {
         "allowlisted": statuses["allowed"],

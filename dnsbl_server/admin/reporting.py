@@ -25,6 +25,16 @@ def term(expires: int | None) -> str:
     return "permanently" if expires is None else f"until {format_instant(expires)}"
 
 
+def secondary_warnings(config: Config) -> list[str]:
+    """A secondary zone answers from its primary's records alone, whatever the store holds."""
+    return [
+        f"warning: this changes no answer of {name}, which is a secondary zone:"
+        f" make the change at its primary, {zone.primary}"
+        for name, zone in config.zones.items()
+        if zone.primary
+    ]
+
+
 async def report(
     config: Config,
     author: Author,
@@ -82,8 +92,10 @@ async def explain_outcome(
     if isinstance(target, Asn) and not await listings.as_networks(
         transaction, listing.list, target
     ):
-        verb = "allows" if listing.list == ALLOW else "lists"
-        messages.append(f"warning: DNS {verb} nothing for {target} yet: {found[target].problem}")
+        effect = f"DNS lists nothing for {target}"
+        if listing.list == ALLOW:
+            effect = f"no address of {target} is exempt"
+        messages.append(f"warning: {effect} yet: {found[target].problem}")
     return Result(target, status if status == "kept" else state, messages, listing)
 
 

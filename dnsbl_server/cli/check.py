@@ -5,6 +5,7 @@ import typer
 from dnsbl_server.cli.common import ConfigOption, say
 from dnsbl_server.config import load_config
 from dnsbl_server.errors import DnsblError
+from dnsbl_server.logs import log_to_stderr
 from dnsbl_server.text import printable
 
 app = typer.Typer()
@@ -12,10 +13,19 @@ app = typer.Typer()
 
 @app.command()
 def check(config: ConfigOption = None) -> None:
-    """Validate the configuration and its lists, without serving."""
-    from dnsbl_server.admin.checking import check_list
+    """Validate the configuration, its lists and its routing table, without serving."""
+    from dnsbl_server.admin.checking import check_list, check_table, routing_tables
+    from dnsbl_server.admin.outputs import check_maps
 
     settings, faulty = load_config(config), []
+    check_maps(settings)
+    log_to_stderr()
+    for path in routing_tables(settings):
+        try:
+            print(printable(f"routing table {path}: {check_table(path)}"), flush=True)
+        except DnsblError as error:
+            say(f"routing table {error}")
+            faulty.append(str(path))
     for name in settings.lists:
         result = check_list(settings, name)
         print(printable(f"list {name}: {result.summary}"), flush=True)

@@ -13,6 +13,7 @@ from dnsbl_server.admin.verdict import Finding, Verdict, verdict_on
 from dnsbl_server.cli.common import ConfigOption, JsonOption, print_json
 from dnsbl_server.config import Config, load_config
 from dnsbl_server.escalation.ledger import IMPORT, RESTART, Infraction
+from dnsbl_server.escalation.wording import number_of
 from dnsbl_server.index.plan import Plan
 from dnsbl_server.lists.loader import read_files
 from dnsbl_server.model import Listing, format_code
@@ -111,7 +112,7 @@ def _infraction_words(infraction: Infraction) -> str:
     if infraction.rule == RESTART:
         return "delisted, so the count starts again"
     if infraction.rule == IMPORT:
-        return f"{infraction.weight} infractions imported"
+        return f"{number_of(infraction.weight, 'infraction')} imported"
     cause = infraction.cause and f"{infraction.cause} reached the top of its ladder"
     said = "; ".join(filter(None, [cause, infraction.detail]))
     return f"{infraction.rule} ({infraction.source}){said and f': {said}'}"

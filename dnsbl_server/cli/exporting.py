@@ -4,33 +4,33 @@ import asyncio
 import sys
 import time
 from collections.abc import Iterable
-from enum import StrEnum, auto
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from dnsbl_server.atomic import replacing
+from dnsbl_server.cli.choices import one_of
 from dnsbl_server.cli.common import ConfigOption, ZoneOption, say
 from dnsbl_server.config import load_config
 from dnsbl_server.errors import UsageError
 
 app = typer.Typer()
 
-
-class Format(StrEnum):
-    plain = auto()
-    rbldnsd = auto()
-    csv = auto()
-    json = auto()
-    bind = auto()
-    ldif = auto()
-    rspamd = auto()
+_FORMATS = ("plain", "rbldnsd", "csv", "json", "bind", "ldif", "rspamd")
 
 
 @app.command()
 def export(
-    format: Annotated[Format, typer.Option("--format", help="What to write.")] = Format.plain,
+    format: Annotated[
+        str,
+        typer.Option(
+            "--format",
+            metavar="FORMAT",
+            callback=one_of(_FORMATS),
+            help=f"One of {', '.join(_FORMATS)}.",
+        ),
+    ] = "plain",
     output: Annotated[
         Path | None, typer.Option("--output", "-o", metavar="FILE", help="Else stdout.")
     ] = None,
@@ -47,28 +47,33 @@ def export(
     config: ConfigOption = None,
 ) -> None:
     """Write out what a zone lists."""
-    from dnsbl_server.admin import exporting
+    from dnsbl_server.admin import exporting, outputs
 
-    if asn_output and format is not Format.rspamd:
+    if asn_output and format != "rspamd":
         raise UsageError("--asn-output goes with --format rspamd")
     output = None if str(output) == "-" else output
     settings = load_config(config)
+    outputs.check_outputs(settings, output, asn_output)
     name = settings.zone_name(zone)
     settings = exporting.narrowed(settings, name, lists or ())
-    if format is Format.rspamd:
+    if format == "rspamd":
         from dnsbl_server.admin.rspamd_maps import export_maps
 
         asyncio.run(export_maps(settings, name, output, asn_output))
         return
     catalog = asyncio.run(exporting.current_catalog(settings))
-    if format is Format.bind:
+    if format == "bind":
         from dnsbl_server.transfers.zonefile import zone_file
 
-        _write(zone_file(settings, catalog, name, int(time.time())), output)
+        now = int(time.time())
+        _write(zone_file(settings, catalog, name, now), output)
+        exporting.warn_of_expiries(catalog, name, now, _warn)
     else:
-        _write(
-            exporting.export(catalog, name, format, base, lambda x: say(f"warning: {x}")), output
-        )
+        _write(exporting.export(catalog, name, format, base, _warn), output)
+
+
+def _warn(message: str) -> None:
+    say(f"warning: {message}")
 
 
 def _write(pieces: Iterable[str], output: Path | None) -> None:

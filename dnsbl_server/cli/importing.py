@@ -41,7 +41,7 @@ def import_(
     config: ConfigOption = None,
 ) -> None:
     """Put a list into the store: all of it, or nothing."""
-    from dnsbl_server.admin import importing
+    from dnsbl_server.admin import importing, reporting
     from dnsbl_server.formats.rbl_updater import is_dump
 
     if format not in _FORMATS:
@@ -61,7 +61,7 @@ def import_(
         with _progress(len(entries)) as show:
             work = importing.import_entries(settings, author, entries, reason, seconds, show)
             lines = asyncio.run(work)
-    for line in lines:
+    for line in [*lines, *reporting.secondary_warnings(settings)]:
         say(line)
 
 

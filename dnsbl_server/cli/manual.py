@@ -66,14 +66,14 @@ def report(
     if remove:
         if permanent or replace or length is not None:
             raise UsageError("-d delists, so it goes with none of -p, --for and --replace")
-        work = delisting.delist(load_config(config), current_author(), named, reason)
+        settings = load_config(config)
+        work = delisting.delist(settings, current_author(), named, reason)
     else:
         seconds = None if permanent else DAY if length is None else _length(length)
         _check_fits(reason)
-        work = reporting.report(
-            load_config(config), current_author(), named, reason, seconds, replace=replace
-        )
-    _show(asyncio.run(work), as_json)
+        settings = load_config(config)
+        work = reporting.report(settings, current_author(), named, reason, seconds, replace=replace)
+    _show(settings, asyncio.run(work), as_json)
 
 
 @app.command()
@@ -84,9 +84,9 @@ def delist(
     config: ConfigOption = None,
 ) -> None:
     """End listings, and restart their ladders."""
-    named = _targets(targets)
-    work = delisting.delist(load_config(config), current_author(), named, reason)
-    _show(asyncio.run(work), as_json)
+    named, settings = _targets(targets), load_config(config)
+    work = delisting.delist(settings, current_author(), named, reason)
+    _show(settings, asyncio.run(work), as_json)
 
 
 @app.command()
@@ -107,17 +107,17 @@ def allow(
     if not (targets or reason or replace or remove or length is not None):
         _show_allowlist(load_config(config), as_json)
         return
-    named, author = _targets(targets), current_author()
+    named, author, settings = _targets(targets), current_author(), load_config(config)
     if remove:
         if replace or length is not None:
             raise UsageError("--remove goes with neither --for nor --replace")
-        work = delisting.delist(load_config(config), author, named, reason, out_of=ALLOW)
+        work = delisting.delist(settings, author, named, reason, out_of=ALLOW)
     else:
         seconds = None if length is None else _length(length)
         work = reporting.report(
-            load_config(config), author, named, reason, seconds, replace=replace, into=ALLOW
+            settings, author, named, reason, seconds, replace=replace, into=ALLOW
         )
-    _show(asyncio.run(work), as_json)
+    _show(settings, asyncio.run(work), as_json)
 
 
 def _targets(texts: list[str] | None, *more: Target) -> list[Target]:
@@ -142,7 +142,7 @@ def _expiry(listing: Listing) -> str | None:
     return None if listing.expires is None else format_instant(listing.expires)
 
 
-def _show(results: Sequence[reporting.Result], as_json: bool) -> None:
+def _show(config: Config, results: Sequence[reporting.Result], as_json: bool) -> None:
     objects = []
     for target, status, messages, listing, request in results:
         for message in messages:
@@ -153,6 +153,8 @@ def _show(results: Sequence[reporting.Result], as_json: bool) -> None:
         if request:
             fields["request"] = request
         objects.append(fields)
+    for warning in reporting.secondary_warnings(config):
+        say(warning)
     if as_json:
         print_json(objects)
 

@@ -11,15 +11,17 @@ from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, cast, get_args
 
 import typer
 
+from dnsbl_server.cli.choices import one_of
 from dnsbl_server.cli.common import ConfigOption, say
 from dnsbl_server.config import Config, load_config
 from dnsbl_server.config.ingest import Profile
 from dnsbl_server.errors import UsageError
-from dnsbl_server.ingest.importing import import_log
+from dnsbl_server.escalation.wording import number_of
+from dnsbl_server.ingest.importing import Totals, import_log
 from dnsbl_server.ingest.monitor import monitor as follow
 from dnsbl_server.ingest.recorder import Counted
 from dnsbl_server.ingest.rehearsal import rehearsal
@@ -43,17 +45,25 @@ def monitor(
         bool,
         typer.Option("--from-start", "-s", help="Start at the top of the log, not at its end."),
     ] = False,
-    log_file: Annotated[
-        Path | None,
+    log_files: Annotated[
+        list[Path] | None,
         typer.Option(
-            "--import", "-i", metavar="LOG", help="Read this log and exit. May be .gz; - is stdin."
+            "--import",
+            "-i",
+            metavar="LOG",
+            help="Read this log and exit. May be .gz, or - for stdin. Repeat it for several.",
         ),
     ] = None,
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Say what would be banned and why; change nothing.")
     ] = False,
     profile: Annotated[
-        Profile | None, typer.Option(help="With --dry-run: try this profile.", show_default=False)
+        str | None,
+        typer.Option(
+            metavar="NAME",
+            callback=one_of(get_args(Profile)),
+            help="With --dry-run: try classic or cautious.",
+        ),
     ] = None,
     as_json: Annotated[
         bool, typer.Option("--json", help="Print one JSON object a line for each offence.")
@@ -64,33 +74,39 @@ def monitor(
         raise UsageError("--profile goes with --dry-run; to use one, set profile under [ingest]")
     loaded = load_config(config)
     if profile:
-        loaded = replace(loaded, ingest=replace(loaded.ingest, profile=profile))
+        loaded = replace(loaded, ingest=replace(loaded.ingest, profile=cast(Profile, profile)))
     log_to_stderr(verbose=verbose)
     if as_json:
         report = partial(_print, _as_json)
     elif verbose or dry_run:
         report = partial(_print, _as_text)
     else:
-        report = partial(_log_bans, log_file is None)
+        report = partial(_log_bans, not log_files)
+
+    paths = log_files or []
 
     async def run() -> None:
         async with rehearsal(loaded) if dry_run else nullcontext(loaded) as settings:
-            if log_file is None:
+            if not paths:
                 await follow(settings, report, from_start=from_start)
-            else:
-                is_quiet = not (as_json or verbose or dry_run) or not sys.stdout.isatty()
-                with _progress(log_file, is_quiet and sys.stderr.isatty()) as advance:
-                    totals = await import_log(settings, log_file, report, advance)
-                say(
-                    f"{totals.lines:,} lines,"
-                    f" {totals.understood / (totals.lines or 1):.0%} from mail servers;"
-                    f" {totals.offences:,} offences counted, {totals.passed_over:,} passed over"
-                    " (exempt, counted before, or too soon after another)"
-                )
+            is_quiet = not (as_json or verbose or dry_run) or not sys.stdout.isatty()
+            for path in paths:
+                with _progress(path, is_quiet and sys.stderr.isatty()) as advance:
+                    totals = await import_log(settings, path, report, advance)
+                say((f"{path}: " if len(paths) > 1 else "") + _summary(totals))
             if dry_run:
                 say(await _outcome(settings))
 
     asyncio.run(run())
+
+
+def _summary(totals: Totals) -> str:
+    return (
+        f"{number_of(totals.lines, 'line')},"
+        f" {totals.understood / (totals.lines or 1):.0%} from mail servers;"
+        f" {number_of(totals.offences, 'offence')} counted, {totals.passed_over:,} passed over"
+        " (exempt, counted before, too soon after another, or older than a delisting)"
+    )
 
 
 @contextmanager
@@ -167,6 +183,7 @@ async def _outcome(config: Config) -> str:
             permanent += sum(ban.listing.expires is None for ban in batch)
     return (
         f"dry run, nothing was changed: {config.ingest.profile} would have banned"
-        f" {banned['address']:,} addresses, {banned['prefix']:,} prefixes and {banned['asn']:,}"
-        f" ASes; {active:,} of them until now or later, {permanent:,} for good"
+        f" {number_of(banned['address'], 'address')}, {number_of(banned['prefix'], 'prefix')}"
+        f" and {number_of(banned['asn'], 'AS')};"
+        f" {active:,} of them until now or later, {permanent:,} for good"
     )

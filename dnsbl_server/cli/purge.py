@@ -64,7 +64,8 @@ def purge(
     )
     if selection.since > selection.until:
         raise UsageError("--since is later than --until")
-    work = purging.purge(load_config(config), current_author(), selection, reason, preview=not yes)
+    settings = load_config(config)
+    work = purging.purge(settings, current_author(), selection, reason, preview=not yes)
     purged = asyncio.run(work)
 
     def state(listing: Listing) -> str:
@@ -77,7 +78,9 @@ def purge(
         print_table(("TARGET", "LIST", "BEFORE", "AFTER"), rows)
     counts = f"infractions: {purged.infractions:,}, manual changes: {purged.decisions:,}"
     if not (purged.infractions or purged.decisions):
-        say("nothing matches")
+        known = purging.rules_of(settings)
+        hint = f"; the rules are {', '.join(known)}" if rule and rule not in known else ""
+        say(f"nothing matches{hint}")
     elif yes:
         say(f"undone ({counts}); listings changed: {len(rows):,}")
     else:

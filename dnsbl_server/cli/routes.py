@@ -8,6 +8,7 @@ from dnsbl_server.admin import lookups
 from dnsbl_server.cli.common import ConfigOption, say
 from dnsbl_server.config import load_config
 from dnsbl_server.errors import DnsblError
+from dnsbl_server.escalation.wording import number_of
 from dnsbl_server.logs import log_to_stderr
 
 routes = typer.Typer(
@@ -22,6 +23,6 @@ def refresh(config: ConfigOption = None) -> None:
     """Fill in prefix, AS and provider for the addresses on record, and update listed ASes."""
     log_to_stderr()
     moved, problems = asyncio.run(lookups.refresh(load_config(config)))
-    say(f"{moved:,} addresses got a new prefix or AS")
+    say(f"{number_of(moved, 'address')} got a new prefix or AS")
     if problems:
         raise DnsblError("\n".join(problems))

@@ -7,6 +7,7 @@ from pathlib import Path
 from dnsbl_server.config import Config
 from dnsbl_server.config.ingest import JOURNAL, SYSLOG
 from dnsbl_server.doctor.result import Result, failed, passed, warned
+from dnsbl_server.escalation.wording import number_of
 from dnsbl_server.maillog.parser import LogParser
 from dnsbl_server.store.sources import SourceState
 from dnsbl_server.times import DAY, MINUTE, format_duration, format_instant
@@ -54,7 +55,8 @@ def _of_source(config: Config, state: SourceState, now: int) -> Result:
     if not state.understood and not (config.ingest.patterns and state.last_line):
         return failed(
             "log",
-            f"{name}: none of {state.lines:,} lines is from Postfix, Sendmail, Exim or rspamd",
+            f"{name}: none of {number_of(state.lines, 'line')}"
+            " is from Postfix, Sendmail, Exim or rspamd",
             "name the mail server's own log in [ingest], and have it written in a syslog format",
         )
     return _of_times(state, now)
@@ -71,7 +73,9 @@ def _of_times(state: SourceState, now: int) -> Result:
     if state.is_alive(now) and state.lag and state.lag > _LAG_SECONDS:
         detail = f"{name}: the last line was read {format_duration(state.lag)} after its time stamp"
         return warned("log", detail, "unless it is catching up, check its time zone (TZ)")
-    return passed("log", f"{name}: {state.understood:,} of {state.lines:,} lines understood")
+    return passed(
+        "log", f"{name}: {state.understood:,} of {number_of(state.lines, 'line')} understood"
+    )
 
 
 def _last_lines(path: Path) -> bytes:

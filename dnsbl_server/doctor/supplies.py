@@ -7,6 +7,7 @@ from dnsbl_server.admin.probe import WAIT_SECONDS
 from dnsbl_server.admin.survey import FileList
 from dnsbl_server.config import Config
 from dnsbl_server.doctor.result import SERVER_LOG, Result, failed, passed, warned
+from dnsbl_server.escalation.wording import number_of
 from dnsbl_server.store.links import Link
 from dnsbl_server.times import MINUTE, WEEK, format_duration, format_instant
 from dnsbl_server.transfers.probe import check_peers
@@ -22,7 +23,8 @@ def of_list(one: FileList, config: Config, now: int) -> Result:
         return failed("list", f"{one.name}: {one.problem or 'not loaded'}", advice)
     age = max(0, now - one.updated)
     verb = "fetched" if settings.url else "changed"
-    detail = f"{one.name}: {one.entries:,} entries, {verb} {format_duration(age)} ago"
+    entries = number_of(one.entries or 0, "entry", "entries")
+    detail = f"{one.name}: {entries}, {verb} {format_duration(age)} ago"
     if settings.url and age > _MISSED_FETCHES * settings.refresh + MINUTE:
         return failed("list", detail, f"the server fetches it: read {SERVER_LOG}")
     if not settings.url and age > WEEK:

@@ -44,15 +44,16 @@ class Standing(NamedTuple):
     topped: int | None = None  # when it reached the top of the ladder
     since: int = 0  # an address's temporary ban, or a prefix's ban for a crowd
     until: int = 0
-    length: int = 0  # of an address's prefix
+    delisted: int = 0  # what happened before this time is not on the ladder
+    length: int = 0  # of an address's prefix; 0 too for an address that has never offended
     asn: int | None = None
 
     @property
     def place(self) -> Place:
         return Place(self.length, self.asn)
 
-    def restarted(self) -> "Standing":
-        return Standing(length=self.length, asn=self.asn)
+    def restarted(self, delisted: int = 0) -> "Standing":
+        return Standing(delisted=delisted, length=self.length, asn=self.asn)
 
 
 class Infraction(NamedTuple):
@@ -107,9 +108,14 @@ class Ledger:
         if not (profile.spacing or profile.forget):
             return True
         old = self.standings.get(address, FRESH)
-        if min(abs(time - old.latest), abs(time - old.previous)) < profile.spacing:
+        previous = 0 if old.previous < old.delisted <= time else old.previous
+        if min(abs(time - old.latest), abs(time - previous)) < profile.spacing:
             return False
         return not profile.forget or old.latest - time < profile.forget
+
+    def is_forgiven(self, target: Target, time: int) -> bool:
+        """Whether the target was delisted after then, by a clock that has not been put back."""
+        return time < self.standings.get(target, FRESH).delisted <= self.now
 
     def may_reach_top(self, address: Network, offences: int) -> bool:
         old, rungs = self.standings.get(address, FRESH), len(self.policy.numbers.address_bans)
@@ -126,7 +132,8 @@ class Ledger:
     def offend(self, address: Network, infraction: Infraction, place: Place) -> None:
         """Counts an offence against an address, and what follows from it against its prefix."""
         topped = self.record(infraction, place)
-        if prefix := self.prefixes.get(address):
+        prefix = self.prefixes.get(address)
+        if prefix and not self.is_forgiven(address, infraction.time):
             if topped:
                 self.charge(prefix, address, infraction.time, infraction.source)
             self.check_crowd(prefix, address, infraction.time, infraction.source)
@@ -158,7 +165,7 @@ class Ledger:
             return
         for moment in sorted({since for since, _, _ in overlapping}):
             members = [member for since, until, member in overlapping if since <= moment < until]
-            if len(members) > numbers.crowd:
+            if len(members) > numbers.crowd and not self.is_forgiven(prefix, moment):
                 names = " ".join(map(str, sorted(members)[-numbers.crowd - 1 :]))
                 self.record(
                     Infraction(prefix, moment, CROWD, source, names), Place(0, standing.asn)
@@ -168,7 +175,9 @@ class Ledger:
     def record(self, infraction: Infraction, place: Place | None = None) -> bool:
         """Applies one infraction to its target alone. True if that took it to the top."""
         target, time, rule = infraction[:3]
-        self.infractions.append(infraction)
+        is_forgiven = rule not in (RESTART, IMPORT) and self.is_forgiven(target, time)
+        # It keeps its weight, to count if the delisting is purged, but no cause can take it back.
+        self.infractions.append(infraction._replace(cause=None) if is_forgiven else infraction)
         self.changed.add(target)
         old = self.standings.get(target, FRESH)
         length, asn = place or old.place
@@ -176,7 +185,9 @@ class Ledger:
             asn = old.asn
         forget = self.policy.profile.forget
         if rule == RESTART:
-            new = old.restarted()
+            new = old.restarted(time)
+        elif is_forgiven:
+            new = old._replace(previous=time, length=length, asn=asn)
         elif rule == CROWD:
             listing = self._ban(infraction, 0, self.policy.numbers.crowd_ban)
             until = listing.expires if listing else None
@@ -185,7 +196,9 @@ class Ledger:
             count = max(old.infractions, infraction.weight)
             top = count and self.policy.rung(target.kind, count) is None
             topped = old.topped or (time if top else None)
-            new = Standing(count, time, time, topped, old.since, old.until, length, asn)
+            new = Standing(
+                count, time, time, topped, old.since, old.until, old.delisted, length, asn
+            )
         else:
             if forget and time - old.latest >= forget:
                 old = old._replace(infractions=0, topped=None)
@@ -206,7 +219,8 @@ class Ledger:
             topped = topped or time
         if kind == "address" and listing:
             since, until = listing.since, (rung and listing.expires) or 0
-        return Standing(count, max(time, old.latest), time, topped, since, until, length, asn)
+        latest = max(time, old.latest)
+        return Standing(count, latest, time, topped, since, until, old.delisted, length, asn)
 
     def _ban(
         self, infraction: Infraction, count: int, rung: int | None, *, renewal: bool = False

@@ -11,7 +11,10 @@ from dnsbl_server.model import LOOPBACK
 from dnsbl_server.targets import Kind, Network, parse_network
 from dnsbl_server.times import DAY, MINUTE
 
-NEVER_CLIENTS = (LOOPBACK, *map(parse_network, ["0.0.0.0/8", "224.0.0.0/3", "::/96", "ff00::/8"]))
+_RESERVED = ("0.0.0.0/8", "224.0.0.0/3", "::/96", "ff00::/8")
+# NAT64 (RFC 6052, RFC 8215) and Teredo (RFC 4380): one /64 holds any number of strangers.
+_TRANSLATED = ("64:ff9b::/96", "64:ff9b:1::/48", "2001::/32")
+NEVER_CLIENTS = (LOOPBACK, *map(parse_network, _RESERVED + _TRANSLATED))
 PRIVATE = tuple(
     map(
         parse_network,

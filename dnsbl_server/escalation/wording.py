@@ -36,6 +36,13 @@ def name_ban(length: int | None) -> str:
     return f"a ban of {format_duration(length)}" if length else "no ban"
 
 
+def number_of(count: int, noun: str, plural: str = "") -> str:
+    """`1 line`, `2,000 lines`."""
+    if count != 1:
+        noun = plural or noun + ("es" if noun[-1] in "sSx" else "s")
+    return f"{count:,} {noun}"
+
+
 def ordinal(number: int) -> str:
     ending = "th" if 10 < number % 100 < 14 else {1: "st", 2: "nd", 3: "rd"}.get(number % 10, "th")
     return f"{number}{ending}"

@@ -20,7 +20,8 @@ _RECORD = re.compile(
 _REVERSED_OWNER = re.compile(r"(\*|[0-9]+|[a-f])[.\s]")
 _SOA = re.compile(r"\sSOA\s", re.IGNORECASE)
 _SPECIAL = re.compile(r"[#;:]?\$(SOA|NS|TTL|TIMESTAMP|MAXRANGE4|[0-9=])\s", re.IGNORECASE)
-_VALUE = re.compile(r":[0-9.]+(:|$)|[^\s:]+\s*:[0-9.]+:|\S+\s+:[0-9]")
+# What a value follows at once has a dot, dash or slash, unlike the start of 2001:470:1::5.
+_VALUE = re.compile(r":[0-9.]+(:|$)|[^\s:./-]*+[./-][^\s:]*+:[0-9.]+:|\S+\s+:[0-9]")
 _KINDS = {
     "number": re.compile(r"(as)?[0-9]+([\s#;]|$)", re.IGNORECASE),
     "name": re.compile(r"!?(\*?\.)?([\w-]+\.)+[^\W\d][\w-]*\.?(\s|$)"),

@@ -8,6 +8,7 @@ import re
 from collections.abc import Iterable, Iterator
 
 from dnsbl_server.errors import InvalidValueError
+from dnsbl_server.formats.access import objection_to
 from dnsbl_server.formats.entries import Entry, Lines, Reading, Remark, listable, parse_targets
 from dnsbl_server.text import quoted
 
@@ -41,7 +42,7 @@ def write(entries: Iterable[Entry]) -> Iterator[str]:
     return (f"{entry.target}\n" for entry in entries)
 
 
-def _parse_line(line: str, as_numbers: bool) -> list[Entry]:
+def _parse_line(line: str, as_numbers: bool) -> list[Entry | InvalidValueError]:
     if not line or line[0] in "#;" or line == "\x1a":
         return []
     if not (match := _LINE.fullmatch(line)):
@@ -54,6 +55,9 @@ def _parse_line(line: str, as_numbers: bool) -> list[Entry]:
         )
     if match["not"]:
         return [Entry(target, excluded=True) for target in targets]
+    if objection := objection_to(reason):
+        # Also a hole, or a network that the same table refuses would list it after all.
+        return [objection, *(Entry(target, excluded=True) for target in targets)]
     if not reason and (sbl := _SBL.fullmatch(match["comment"] or "")):
         reason = sbl[1]
     return [Entry(target, reason) for target in listable(targets)]

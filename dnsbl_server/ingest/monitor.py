@@ -9,6 +9,7 @@ import signal
 from contextlib import AsyncExitStack
 
 from dnsbl_server import systemd
+from dnsbl_server.admin.outputs import check_maps
 from dnsbl_server.config import Config
 from dnsbl_server.config.ingest import JOURNAL, SYSLOG
 from dnsbl_server.errors import DnsblError
@@ -39,6 +40,7 @@ async def monitor(config: Config, report: Report, *, from_start: bool) -> None:
         )
     if config.maps.zone not in (None, *config.zones):
         raise DnsblError(f"{config.path}: maps.zone: there is no zone {config.maps.zone}")
+    check_maps(config)
     loop, stopping = asyncio.get_running_loop(), asyncio.Event()
     work = asyncio.create_task(_run(config, report, from_start, stopping))
 

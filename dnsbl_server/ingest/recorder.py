@@ -1,5 +1,6 @@
 """Turns a batch of offences into infractions and bans, inside the caller's transaction."""
 
+import logging
 from collections import Counter
 from collections.abc import Sequence
 from functools import partial
@@ -14,9 +15,11 @@ from dnsbl_server.model import ALLOW, Change
 from dnsbl_server.routing.router import Router
 from dnsbl_server.store import Transaction, allowlist, journal, routes, sightings
 from dnsbl_server.store.allowlist import Allowlist
-from dnsbl_server.targets import Asn, Network
+from dnsbl_server.targets import Asn, Network, Target
 
 MAX_KEPT_CHARACTERS = 1000
+
+log = logging.getLogger(__name__)
 
 Sighting = tuple[str, Offence]  # with the name of its source
 
@@ -69,13 +72,20 @@ class Recorder:
         }
         earliest = min(now, *(offence.time for _, offence in seen))
         ledger = await self._open_ledger(transaction, allowed, places, earliest, addresses)
-        counted = await self._count(transaction, ledger, reading, seen, subjects, places)
+        counted, toppers = await self._count(transaction, ledger, reading, seen, subjects, places)
         await ladders.close_ledger(transaction, ledger)
         await ladders.note_systems(transaction, self.router, {asn for _, asn in found.values()})
         await routes.want(transaction, addresses.keys() & wanted)
         if ledger.topped_prefixes:
             bans = await ladders.charge_systems(transaction, policy, self.router, allowed)
-            counted[-1].bans.extend(bans)
+            for prefix, changes in bans.items():
+                if prefix in toppers:
+                    toppers[prefix].bans.extend(changes)
+                else:  # it had been waiting for its AS's routes
+                    for change in changes:
+                        log.info(
+                            "%s: %s, because of %s", change.listing.target, change.detail, prefix
+                        )
         return counted
 
     async def _allowlist(self, transaction: Transaction) -> Allowlist:
@@ -109,7 +119,9 @@ class Recorder:
         differing = {
             address: standing.place
             for address, place in places.items()
-            if (standing := ledger.standings.get(address)) and standing[-2:] != place
+            if (standing := ledger.standings.get(address))
+            and standing.length
+            and standing[-2:] != place
         }
         if not differing:
             return ledger
@@ -127,12 +139,13 @@ class Recorder:
         seen: Sequence[Sighting],
         subjects: dict[Network, Network],
         places: dict[Network, Place],
-    ) -> list[Counted]:
+    ) -> tuple[list[Counted], dict[Target, Counted]]:
+        """The offences that counted, and the one that took each prefix to the top."""
         messages = {offence.message for _, offence in seen}
         told = await sightings.times_counted(
             transaction, {m ^ bit for m in messages if m is not None for bit in (0, 1)}
         )
-        counted, now = [], transaction.now
+        counted, toppers, now = [], {}, transaction.now
         for source, offence in seen:
             client, logged, rule, line, digest, message = offence
             address, time = subjects[client], min(logged, now)
@@ -151,8 +164,12 @@ class Recorder:
             if not counts:
                 ledger.infractions.append(infraction)
                 continue
-            before = len(ledger.changes)
+            before, tops = len(ledger.changes), len(ledger.topped_prefixes)
             ledger.offend(address, infraction, places[address])
+            if ledger.is_forgiven(address, time):
+                continue
             number = ledger.standings[address].infractions
             counted.append(Counted(source, offence, address, number, ledger.changes[before:]))
-        return counted
+            for top in ledger.topped_prefixes[tops:]:
+                toppers[top.target] = counted[-1]
+        return counted, toppers

@@ -7,6 +7,7 @@ from typing import Literal
 
 from dnsbl_server.config.lists import DATASET_TYPES, DatasetSettings, ListSettings
 from dnsbl_server.errors import DnsblError, InvalidValueError
+from dnsbl_server.formats.access import objection_to
 from dnsbl_server.formats.detect import ADDRESSES, DOMAINS
 from dnsbl_server.formats.rbldnsd import syntax
 from dnsbl_server.formats.rbldnsd.specials import Scope, Specials, special_in
@@ -119,6 +120,8 @@ class Dataset:
             name, covers, rest = syntax.parse_domain_entry(line)
             if not name.isascii() and not syntax.first_word(line)[0].isascii():
                 raise InvalidValueError("write an international name as it is asked for: xn--...")
+            if self.kind == DOMAINS and not excluded and (objection := objection_to(rest)):
+                raise objection
             self.builder.collector.add_name(flipped(name), covers, self._value(rest, excluded))
             return
         networks, rest = self._parse_networks(line)

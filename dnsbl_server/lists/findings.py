@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 from dnsbl_server.errors import DnsblError
+from dnsbl_server.escalation.wording import number_of
 from dnsbl_server.formats.entries import Remark, TooWideError
 from dnsbl_server.formats.json_list import CutShortError
 
@@ -46,4 +47,8 @@ class Findings:
     def report(self, limit: int = MAX_MESSAGES) -> list[str]:
         shown = self.problems[:limit]
         more = self.bad_lines - len(shown)
-        return [*shown, *([f"and {more:,} more bad lines"] if more else []), *self.remarks]
+        return [
+            *shown,
+            *([f"and {number_of(more, 'more bad line')}"] if more else []),
+            *self.remarks,
+        ]

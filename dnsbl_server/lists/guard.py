@@ -1,6 +1,7 @@
 """Whether a new version of a list is fit to replace the one in service."""
 
 from dnsbl_server.config.lists import DatasetSettings, ListSettings
+from dnsbl_server.escalation.wording import number_of
 from dnsbl_server.index.compiled import CompiledList
 from dnsbl_server.lists.compiler import findings_of
 
@@ -66,5 +67,6 @@ def _cut_short(settings: ListSettings, new: CompiledList, old: CompiledList | No
     if ends_badly and (settings.url or (is_large and new.entries < 0.9 * old.entries)):
         return "it is cut short: it ends in the middle of a line"
     if settings.url and is_large and new.entries < old.entries / 2:
-        return f"it seems cut short: {new.entries:,} entries, down from {old.entries:,}"
+        left = number_of(new.entries, "entry", "entries")
+        return f"it seems cut short: {left}, down from {old.entries:,}"
     return None

@@ -10,6 +10,7 @@ from pathlib import Path
 from dnsbl_server.config import Config
 from dnsbl_server.config.lists import ListSettings
 from dnsbl_server.errors import DnsblError
+from dnsbl_server.escalation.wording import number_of
 from dnsbl_server.index.compiled import CompiledList, to_image
 from dnsbl_server.lists.cache import FetchState, ListCache, rung_alarm
 from dnsbl_server.lists.compiler import findings_of
@@ -200,7 +201,7 @@ def _keep(
 def _announce(name: str, compiled: CompiledList) -> None:
     for message in findings_of(compiled).report(LOGGED_PROBLEMS):
         log.warning("list %s: %s", name, message)
-    log.info("list %s: %d entries", name, compiled.entries)
+    log.info("list %s: %s", name, number_of(compiled.entries, "entry", "entries"))
     if compiled.expires is not None and compiled.expires < time.time():
         when = format_instant(compiled.expires)
         log.error("list %s: its $TIMESTAMP expired at %s; its zones give SERVFAIL", name, when)

@@ -23,6 +23,8 @@ _COME_BACK = _any_of(
     "again later",
     "again in ",
     "try later",
+    "try again",
+    "please retry",
     "back later",
     "service (?:is |currently |temporarily )unavailable",
 )
@@ -38,6 +40,7 @@ _OUR_FAULT = _any_of(
     "local problem",
     "internal (?:server )?error",
     "ports busy",
+    "mail transport (?:unavailable|error)",
     "over quota|quota exceeded|mailbox (?:is )?full",
     "open resolver|public resolver",  # a list's way to refuse our resolver
 )
@@ -46,7 +49,8 @@ _PASSING_FAULT = _any_of(
     "error",
     "could not|couldn't|unable to|cannot (?:be )?(?:resolve|connect|open)",
     "timed? ?out",
-    "connection refused|lost connection",
+    "connection refused|lost connection|no route to host|network is unreachable",
+    "temporarily suspended",
     "in progress",
     "lookup defer|did not complete",
 )

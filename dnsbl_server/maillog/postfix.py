@@ -34,7 +34,9 @@ def parse(line: Line, sessions: Sessions) -> list[Event]:
         queue_id, action, client, rest = match.groups()
         reply, sender, recipient, helo = _split(rest)
         recipients = (recipient,) if recipient else ()
-        temporary, echoes = reply[:1] == "4", (sender, recipient, helo)
+        # postscreen logs no code when it turns a connection away, which it does with a 421.
+        is_turned_away = line.program.endswith("postscreen") and not reply[:1].isdigit()
+        temporary, echoes = reply[:1] == "4" or is_turned_away, (sender, recipient, helo)
         if action == "milter-reject":
             queue_id = "" if queue_id == "NOQUEUE" else queue_id
             return [Event("content", client, temporary, reply, recipients, echoes, queue_id)]

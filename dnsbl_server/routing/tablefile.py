@@ -12,6 +12,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from dnsbl_server.errors import DnsblError
+from dnsbl_server.escalation.wording import number_of
 from dnsbl_server.routing.table import SEVERAL_ORIGINS, RouteTable
 from dnsbl_server.targets import BITS, WIDEST_LISTING, Network, networks_between, parse_address
 from dnsbl_server.text import printable, quoted
@@ -55,7 +56,7 @@ def read_table(path: Path, *, around: Network | None = None) -> RouteTable:
     if not around and len(origins) <= len(bad):
         raise _not_a_table(bad[0] if bad else f"{path}: no routes")
     if bad and not around:
-        log.warning("%s (%d such lines were skipped)", bad[0], len(bad))
+        log.warning("%s (%s skipped)", bad[0], number_of(len(bad), "such line"))
     return RouteTable(origins, providers)
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterable, Mapping
 from typing import NamedTuple
 
-from dnsbl_server.escalation.ledger import RESTART, Infraction, Standing
+from dnsbl_server.escalation.ledger import FRESH, RESTART, Infraction, Standing
 from dnsbl_server.store import bulk, infractions
 from dnsbl_server.store.database import Reader, Transaction
 from dnsbl_server.targets import Asn, Network, Target, key_range, network_from_key
@@ -37,15 +37,21 @@ async def put(transaction: Transaction, standings: Mapping[Target, Standing]) ->
     )
 
 
-async def restart(transaction: Transaction, targets: Iterable[Target]) -> None:
+async def restart(
+    transaction: Transaction, targets: Iterable[Target], listed: Iterable[Target] = ()
+) -> None:
     """Puts targets back at the foot of their ladders. Their infractions stay on record.
 
     They also stop counting against their prefix or AS, whose running ban is left as it is.
+    Those in `listed` get a standing if they have none, so that older lines cannot ban them again.
     """
-    old = await get(transaction, targets)
+    old = dict.fromkeys(listed, FRESH) | await get(transaction, targets)
     if not old:
         return
-    await put(transaction, {target: standing.restarted() for target, standing in old.items()})
+    await put(
+        transaction,
+        {target: standing.restarted(transaction.now) for target, standing in old.items()},
+    )
     await infractions.add(
         transaction, [Infraction(target, transaction.now, RESTART, "") for target in old]
     )

@@ -17,7 +17,7 @@ from starlette.routing import Route
 from dnsbl_server.admin import policy, removals
 from dnsbl_server.errors import InvalidValueError
 from dnsbl_server.store import StoreError
-from dnsbl_server.targets import Network, parse_address
+from dnsbl_server.targets import Network, parse_network
 from dnsbl_server.times import HOUR, LAST_INSTANT, MINUTE, format_duration, format_instant
 from dnsbl_server.web.limits import RateLimit, visitor
 from dnsbl_server.web.records import Records
@@ -79,6 +79,11 @@ class Pages:
         if not text.strip() and not _wants_json(request):
             return await self._home(request)
         self._take_turn(request, self._lookups, self.records.config.web.lookups_per_minute)
+        network = _network(text)
+        if network and not network.is_host and not _wants_json(request):
+            # A secondary's TXT links here. Nothing is looked up: that would let a visitor
+            # find every listing by halving networks.
+            return self._page("network", network=network)
         account = await self.records.account(_address(text))
         status = 503 if account.listed is None else 200
         if _wants_json(request):
@@ -160,15 +165,22 @@ def _wants_json(request: Request) -> bool:
     )
 
 
-def _address(text: str) -> Network:
+def _network(text: str) -> Network | None:
     """Also as a bounce writes it: `[192.0.2.1]` or `[IPv6:2001:db8::1]`."""
     try:
-        return parse_address(text.strip().rstrip(".,;").strip("[]<>").lower().removeprefix("ipv6:"))
+        return parse_network(text.strip().rstrip(".,;").strip("[]<>").lower().removeprefix("ipv6:"))
     except InvalidValueError:
+        return None
+
+
+def _address(text: str) -> Network:
+    network = _network(text)
+    if network is None or not network.is_host:
         problem = (
             "Please give one address, such as 192.0.2.1 or 2001:db8::1, not a name or a range."
         )
-        raise HTTPException(400, problem) from None
+        raise HTTPException(400, problem)
+    return network
 
 
 async def _read_form(request: Request) -> dict[str, str]:

@@ -270,3 +270,48 @@ def test_any_log_in_any_batches_agrees_with_the_model(make_site, random, size):
     lines, desk = [reject(*offence) for offence in offences], Desk(make_site())
     desk.feed(*(lines[start : start + size] for start in range(0, len(lines), size)))
     assert desk.bans() == model(offences)
+
+
+@pytest.mark.parametrize("prefix", ["64:ff9b::", "64:ff9b:1:2::", "2001:0:4136:e378::"])
+def test_clients_behind_a_translator_ban_nobody(desk, prefix):
+    desk.feed([reject(f"{prefix}c000:20{n}", T) for n in range(8)] + [reject("2001:1::1", T)])
+    assert desk.bans() == {"2001:1::/64": T + HOUR}
+
+
+@pytest.mark.parametrize("settings", ["", CAUTIOUS])
+@pytest.mark.parametrize("by_hand", [False, True])
+def test_lines_from_before_a_delisting_are_not_on_the_new_ladder(desk, settings, by_hand):
+    desk.site.configure(settings)
+    if by_hand:
+        desk.report(A, None, now=T - 5)
+    else:
+        desk.feed([reject(A, T - 5)], now=T - 5)
+    desk.delist(A, now=T)
+    assert desk.feed([reject(A, T - 1 - n * HOUR) for n in (4, 3, 2, 1, 0)]) == []
+    assert (desk.bans(), desk.standing(A).infractions, desk.standing(NET)) == ({}, 0, None)
+    assert len(desk.feed([reject(A, T)])) == 1
+    assert (desk.bans(), desk.standing(A).length) == ({A: T + HOUR}, 24)
+
+
+def test_old_lines_do_not_ban_a_delisted_prefix_again(desk):
+    desk.report(NET, None, now=T)
+    desk.delist(NET, now=T)
+    desk.feed([reject(f"192.0.2.{n}", T - 9) for n in range(10, 20)])
+    desk.feed([line for n in (1, 2, 3) for line in permanent(f"192.0.2.{n}", T - 1)])
+    assert NET not in desk.bans()
+    desk.feed(permanent("192.0.2.4", T + DAY))
+    desk.delist(A)
+    assert desk.standing(NET).infractions == 1
+
+
+def test_a_delisting_by_a_clock_that_was_ahead_does_not_exempt_the_address(desk):
+    desk.feed([reject(A, T)], now=T)
+    desk.delist(A, now=T + 300 * DAY)
+    assert len(desk.feed([reject(A, T + 9)], now=T + 9)) == 1
+
+
+def test_an_as_ban_is_told_with_the_offence_that_brought_it(desk):
+    route(desk, "198.18.0.0/24 64500\n198.18.1.0/24 64500\n198.18.2.0/24 64500", QUICK)
+    counted = desk.feed([reject(a, T) for a in ("198.18.0.1", "198.18.1.1", "198.18.2.1", A)])
+    told = [[ban.listing.expires for ban in one.bans if ban.rule == "asn"] for one in counted]
+    assert told == [[], [T + WEEK], [T + WEEK + 30 * DAY], []]

@@ -126,3 +126,22 @@ def test_a_purged_rule_might_as_well_never_have_fired(make_site, offences):
     undo(both, rule="spam")
     one.feed([line for line in lines if "spam" not in line])
     assert both.bans() == one.bans()
+
+
+def test_lines_from_before_a_delisting_count_only_once_it_is_purged(desk):
+    desk.feed([reject(A, T - 9)], now=T - 9)
+    desk.delist(A, now=T, author=MALLORY)
+    desk.feed([reject(A, T - 5)] * 3 + [reject(A, T), milter(A, "5.7.1 spam", T + 1)])
+    undo(desk, rule="spam")
+    assert (desk.bans(), desk.standing(A).infractions) == ({A: T + HOUR}, 1)
+    assert desk.feed([reject(A, T - 4)]) == []
+    undo(desk, actor="mallory")
+    assert (desk.bans(), desk.standing(A).infractions) == ({A: None}, 6)
+
+
+def test_an_unknown_rule_is_answered_with_the_known_ones(site):
+    site.configure("[ingest.patterns]\nmine = '(?P<address>x)'")
+    message = site.run("purge", "--rule", "rejekt").stderr
+    assert "the rules are reject, spam" in message
+    assert "mine" in message
+    assert site.run("purge", "--rule", "mine").stderr == "nothing matches\n"

@@ -132,3 +132,11 @@ def test_a_log_that_is_missing_or_not_understood_is_said_to_be(site):
     assert "nowhere: No such file" in site.run("monitor", "-i", "nowhere", status=1).stderr
     result = site.run("monitor", "-i", "-", input="GET / HTTP/1.1\n" * 200)
     assert "warning: -: none of 200 lines" in result.stderr
+
+
+def test_each_of_several_logs_is_imported(site):
+    site.write("a.log", reject("192.0.2.1"))
+    site.write("b.log", reject("2001:470:1::5"))
+    summary = site.run("monitor", "-i", "a.log", "-i", "b.log").stderr
+    assert "a.log: 1 line, 100% from mail servers; 1 offence counted" in summary
+    assert counts(site) == {"192.0.2.1": 1, "2001:470:1::/64": 1}

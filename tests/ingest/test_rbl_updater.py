@@ -56,7 +56,7 @@ def test_bans_infractions_and_expiries_are_taken_over(site, content):
     assert desk.standing("198.51.100.7").infractions == desk.standing("AS64502").infractions == 1
     assert desk.networks("AS64501") == ["203.0.113.0/24"]
     assert len(warnings) == 5 and "127.0.0.1 is in private" in warnings[0]
-    assert summary.endswith("5 are banned now; 4 rows skipped")
+    assert summary.endswith("5 banned now; 4 rows skipped")
 
     async def provider(store):
         async with store.read() as reader:

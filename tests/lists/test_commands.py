@@ -112,3 +112,25 @@ def test_check_reports_every_list_and_writes_nothing(site):
     site.configure(tables[0])
     assert site.run("check").stdout.endswith(": ok\n")
     assert {path.name for path in site.directory.iterdir()} == {"good", "bad", "dnsbl.toml"}
+
+
+@pytest.mark.parametrize("format", ["bind", "rbldnsd", "ldif"])
+def test_a_zone_format_warns_of_the_expiries_that_it_drops(site, format):
+    site.run("report", "192.0.2.1", "-p")
+    assert site.run("export", "--format", format).stderr == ""
+    site.run("report", "192.0.2.9")
+    assert "1 temporary listing will" in site.run("export", "--format", format).stderr
+
+
+@pytest.mark.parametrize("command", [["export", "--format"], ["monitor", "--profile"]])
+def test_a_wrong_choice_is_refused_in_plain_words(site, command):
+    assert f"'{command[1]}': 'xml' is not one of" in site.run(*command, "xml", status=2).stderr
+
+
+def test_check_reads_the_routing_table(site):
+    site.configure('[routing]\ntable = "ipasn.dat"')
+    assert "ipasn.dat: No such file" in site.run("check", status=1).stderr
+    site.write("ipasn.dat", "hello\n")
+    assert "ipasn.dat:1: not a route" in site.run("check", status=1).stderr
+    site.write("ipasn.dat", "192.0.2.0/24 64500\n")
+    assert "ipasn.dat: 1 route\n" in site.run("check").stdout

@@ -346,3 +346,34 @@ def test_lines_of_other_programs_or_formats_are_not_understood():
         + exim("INFO \xff")
     )
     assert parser().parse(lines.encode("latin-1"), NOW)[1:3] == (3, 0)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "unverified address: mail transport unavailable",
+        "unverified address: connect to mx[10.0.0.5]:25: No route to host",
+        "Try again",
+    ],
+)
+def test_our_own_trouble_and_an_invitation_to_retry_are_no_offence(text):
+    assert (
+        found(reject(REAL, reply=f"450 4.1.1 <{{to}}>: Recipient address rejected: {text}")) == []
+    )
+
+
+def test_postscreens_refusal_of_a_connection_is_temporary():
+    message = f"NOQUEUE: reject: CONNECT from [{REAL}]:333: too many connections"
+    line = postfix(message, program="postfix/postscreen")
+    assert (clients(line), clients(line, profile="cautious")) == ([REAL], [])
+
+
+def test_an_ipv6_client_without_letters_is_read_whole():
+    client = "2001:470:1::5"
+    lines = [
+        reject(client),
+        sendmail("<b@example.test>... User unknown"),
+        envelope(f"IPv6:{client}"),
+        exim(f"H=(c) [{client}]:25 F=<a@example.net> rejected RCPT <b@example.org>: no"),
+    ]
+    assert clients(*lines) == [client] * 3

@@ -180,12 +180,14 @@ def test_only_an_administrator_may_restore(site, saved):
     [
         ("dnsbl.db", "live database"),
         ("dnsbl.db-wal", "live database"),
-        ("dnsbl.toml", "not an earlier backup"),
+        ("dnsbl.toml", "the configuration"),
+        ("notes.txt", "not an earlier backup"),
         (".", "not an earlier backup"),
         ("missing/saved.db", "cannot write it"),
     ],
 )
 def test_a_backup_overwrites_nothing_but_a_backup(site, saved, name, cause):
+    site.write("notes.txt", "mine\n")
     with pytest.raises(DnsblError, match=cause):
         backup.back_up(load_config(site.config), site.directory / name)
 

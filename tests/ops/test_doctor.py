@@ -80,7 +80,7 @@ def test_a_missing_database_is_not_made(site):
 @pytest.mark.parametrize(
     ("content", "state", "status", "words"),
     [
-        (line(NOW), {}, "ok", "1 of 1 lines"),
+        (line(NOW), {}, "ok", "1 of 1 line "),
         (None, {"heartbeat": None}, "failed", "No such file"),
         (line(NOW), {"problem": "Permission denied"}, "failed", "Permission denied"),
         ("GET / HTTP/1.1\n" * 5, {}, "failed", "none of 5 lines"),

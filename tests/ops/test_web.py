@@ -80,12 +80,21 @@ def test_addresses_are_taken_as_bounces_write_them(web, text):
     assert web.json(text)["listed"]
 
 
-@pytest.mark.parametrize(
-    "text", ["198.51.100.0/24", "*.100.51.198", "AS64500", "%", "\0", "x" * 9000]
-)
+@pytest.mark.parametrize("text", ["198.51.100.1/24", "AS64500", "%", "\0", "x" * 9000])
 def test_nothing_but_one_address_can_be_asked_for(web, text):
     assert web.lookup(text).status_code == 400
     assert list(web.json(text)) == ["error"]
+
+
+def test_a_network_gets_the_same_help_whatever_is_listed_in_it(web):
+    listed, clean = web.lookup("198.51.100.0/24"), web.lookup("198.51.101.0/24")
+    assert (listed.status_code, clean.status_code) == (200, 200)
+    assert "Which address in 198.51.100.0/24?" in listed.text
+    assert listed.text == clean.text.replace("198.51.101.", "198.51.100.")
+    assert web.lookup("*.100.51.198").text == listed.text
+    assert list(web.json("198.51.100.0/24")) == ["error"]
+    assert web.json("198.51.100.7/32")["listed"]
+    assert ask_removal(web, "203.0.113.99", "198.51.100.0/24").status_code == 400
 
 
 def test_no_mail_address_log_line_or_markup_gets_out(web):

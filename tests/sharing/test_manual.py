@@ -176,3 +176,11 @@ def test_kill_9_at_any_moment_loses_nothing_acknowledged_and_leaves_no_half(site
     with closing(sqlite3.connect(site.database)) as database:
         assert database.execute("PRAGMA integrity_check").fetchall() == [("ok",)]
         assert database.execute("SELECT count(*) FROM journal").fetchall() == [(len(runs),)]
+
+
+@pytest.mark.parametrize("command", ["report", "delist", "allow", "import"])
+def test_a_change_on_a_secondary_warns_and_names_the_primary(site, command):
+    site.write("192.0.2.1", "192.0.2.1\n")
+    assert "warning" not in site.run(command, "192.0.2.1").stderr
+    site.configure(zone='primary = "127.0.0.1:25300"')
+    assert "at its primary, 127.0.0.1:25300" in site.run(command, "192.0.2.1").stderr

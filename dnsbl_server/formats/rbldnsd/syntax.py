@@ -17,6 +17,7 @@ _WORD = r"0{0,20}[0-9a-fA-F]{1,4}(?![0-9a-fA-F])"
 _WORDS = rf"{_WORD}(?::{_WORD}){{0,7}}+"
 _IPV4 = re.compile(rf"({_OCTETS})(?:/([0-9]{{1,20}}+)|-({_OCTETS}))?+(?=[ \t#;:]|$)")
 _IPV6 = re.compile(rf"({_WORDS})?+(::({_WORDS})?+)?+(?:/([0-9]{{1,20}}+))?+(?=[ \t#;:]|$)")
+_DOTTED = re.compile(r"(?:::|(?:0{1,4}:){5})ffff:([0-9]{1,3}(?:\.[0-9]{1,3}){3})(?![\w.])", re.I)
 _VALUE = re.compile(rf":({_OCTETS})[ \t]*(?::(.*))?", re.DOTALL)
 _LABEL = re.compile(r"(?:\\.|[^.\\])+", re.DOTALL)
 _ESCAPE = re.compile(r"\\([0-9]{1,3}|.)", re.DOTALL)
@@ -59,6 +60,8 @@ def parse_ipv4(line: str, kind: str, host_bits: bool) -> tuple[list[Network], st
 
 def parse_ipv6(line: str, kind: str, host_bits: bool) -> tuple[Network, str]:
     """Without `::` or a length, the words that are written are the prefix."""
+    if dotted := _DOTTED.match(line):
+        line = f"::ffff:{_octets(dotted[1]).hex(':', 2)}{line[dotted.end() :]}"
     match = _IPV6.match(line)
     if not match:
         raise _not_an_entry(line, kind)

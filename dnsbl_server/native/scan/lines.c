@@ -150,6 +150,24 @@ static bool read_reason(const char *at, const char *end, Answer *answer)
     return is_letter(*at) && stop == end && answer->text.size <= MAX_TEXT;
 }
 
+/* Whether the text starts like a word of formats/access.py. */
+static bool may_allow(const char *at)
+{
+    static const char *const STEMS[] = {
+        "ok", "dunno", "permit", "allow", "accept", "whitelist", "relay", "skip", "friend", "pass",
+        "ignore", "trusted", "info", "warn", "prepend", "filter", "hold", "bcc", "redirect",
+    };
+    at += *at == '"' || *at == '\'';
+    for (size_t i = 0; is_letter(*at) && i < sizeof STEMS / sizeof *STEMS; i++) {
+        size_t size = 0;
+        while (STEMS[i][size] && (at[size] | 0x20) == STEMS[i][size])
+            size++;
+        if (!STEMS[i][size])
+            return true;
+    }
+    return false;
+}
+
 PyObject *collector_scan(PyObject *object, PyObject *arguments)
 {
     Collector *self = (Collector *)object;
@@ -178,6 +196,8 @@ PyObject *collector_scan(PyObject *object, PyObject *arguments)
         if (!at || network.length < shortest[network.ipv6])
             break;
         end = *at == '\n' ? at : memchr(at, '\n', (size_t)(chunk + size - at));
+        if (at != end && (dialect == PLAIN || dialect == NAMES) && may_allow(at))
+            break;
         Answer answer = {code, {text, (size_t)text_size}, true};
         if (at != end && dialect != TRIVIAL && !(dialect == PLAIN ? read_reason : read_value)(at, end, &answer))
             break;

@@ -7,6 +7,7 @@ CREATE TABLE standings (
     topped INTEGER,
     since INTEGER NOT NULL,
     until INTEGER NOT NULL,
+    delisted INTEGER NOT NULL,
     length INTEGER NOT NULL,
     asn INTEGER
 ) WITHOUT ROWID;
