@@ -30,6 +30,7 @@ class View:
         self.listeners: list[Listener] = []
         self.settled = asyncio.Event()  # the store has been read, or has been found unreadable
         self.trouble: str | None = None  # why the store cannot be followed just now
+        self.is_updating = False  # which takes several turns of the event loop
         self._next_plan = plan
         self._built_from: object = None
         self.catalog = Catalog({})
@@ -57,7 +58,7 @@ class View:
             except StoreError as error:
                 if str(error) != self.trouble:
                     log.error("%s; no changes are followed until that is put right", error)
-                self.trouble = str(error)
+                self.trouble, self.is_updating = str(error), False
                 self.mirror.position = None  # what is there next may be another line of history
                 changed, self.plan = self.plan is not self._next_plan, self._next_plan
                 self._publish(None if changed else {})
@@ -69,6 +70,7 @@ class View:
         while True:
             now, plan = int(time.time()), self._next_plan
             if watch.changed() or now != second or plan is not followed:
+                self.is_updating = True
                 async with store.read() as reader:
                     try:
                         changes = await self.mirror.update(
@@ -80,7 +82,7 @@ class View:
                         self.plan, changes = self._next_plan, None
                     if self._has_all_for(self.plan):  # else the plan moved on during a load
                         self._publish(changes)
-                second, followed = now, plan
+                second, followed, self.is_updating = now, plan, False
                 self.settled.set()
                 if self.trouble:
                     log.info("%s: following changes again", store.path)

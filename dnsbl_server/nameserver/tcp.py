@@ -147,6 +147,6 @@ class _Connection(asyncio.Protocol):
         self._resume()
 
     def _write(self, data: bytes) -> None:
-        self.active_at = time.monotonic()
+        self.active_at, self._answerer.last_served = time.monotonic(), self
         if not self._transport.is_closing():
             self._transport.write(data)

@@ -1,11 +1,14 @@
 """DNS over UDP."""
 
 import asyncio
+import os
 import socket
+import struct
 from contextlib import aclosing, suppress
 from functools import partial
 
 from dnsbl_server.nameserver.answerer import Answerer
+from dnsbl_server.nameserver.budget import MAX_WAITING
 from dnsbl_server.nameserver.relay import Request
 from dnsbl_server.nameserver.responder import Response
 from dnsbl_server.native._engine import send
@@ -13,22 +16,32 @@ from dnsbl_server.targets import Network
 
 MAX_RELAYED = 64
 RELAY_SECONDS = 30
+ALONE_TURNS = 8
+_ONE_MILLISECOND = struct.pack("@ll", 0, 1000)  # a struct timeval
 
 
 class UdpServer:
     def __init__(self, answerer: Answerer, sock: socket.socket) -> None:
         self._answerer, self._descriptor = answerer, sock.fileno()
         self._relayed = 0
-        serve, budget, query_log = answerer.engine.serve, answerer.budget, answerer.query_log
-        descriptor = self._descriptor
+        self._streak = 0  # how often in a row this socket has been all that needed attention
+        asyncio.get_running_loop().add_reader(self._descriptor, self._on_readable)
+        # The engine says when it does not want to wait. This follows add_reader, which undoes it.
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVTIMEO, _ONE_MILLISECOND)
+        os.set_blocking(self._descriptor, True)
 
-        def on_readable() -> None:
-            for odd in serve(descriptor, budget.room):
-                budget.submit(partial(self._answer_odd, *odd))
-            if query_log.entries:
-                query_log.flush()
-
-        asyncio.get_running_loop().add_reader(descriptor, on_readable)
+    def _on_readable(self) -> None:
+        answerer, budget = self._answerer, self._answerer.budget
+        is_alone = (
+            answerer.last_served is self
+            and budget.room == MAX_WAITING
+            and not answerer.view.is_updating
+        )
+        answerer.last_served, self._streak = self, self._streak + 1 if is_alone else 0
+        for odd in answerer.engine.serve(self._descriptor, budget.room, self._streak > ALONE_TURNS):
+            budget.submit(partial(self._answer_odd, *odd))
+        if answerer.query_log.entries:
+            answerer.query_log.flush()
 
     def _answer_odd(self, packet: bytes, client: bytes, way_back: bytes) -> None:
         request = Request(packet, Network.unpack(client), tcp=False)

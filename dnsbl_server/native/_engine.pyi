@@ -29,8 +29,9 @@ class Engine:
         """Answers length-prefixed queries up to an odd or unfinished one, or until there is plenty
         to send. Returns the number of bytes consumed, and the length-prefixed replies."""
 
-    def serve(self, fd: int, room: int, /) -> list[tuple[bytes, bytes, bytes]]:
+    def serve(self, fd: int, room: int, may_wait: bool, /) -> list[tuple[bytes, bytes, bytes]]:
         """Answers what waits on a UDP socket. Returns up to `room` odd packets, each with its
-        client's address and the way back."""
+        client's address and the way back. With `may_wait`, a busy socket is read for up to 4 ms,
+        blocking if it is a blocking one; give it a receive time-out."""
 
 def send(fd: int, reply: bytes, way_back: bytes, /) -> None: ...

@@ -4,18 +4,31 @@
 #include <errno.h>
 #include <netinet/in.h>
 #include <sys/socket.h>
+#include <time.h>
 
-/* A call returns to the event loop after MAX_ROUNDS batches, so that nothing else waits long. */
-enum { MAX_ROUNDS = 8, MAX_QUERY_BYTES = 4096 };
+enum { MAX_QUERY_BYTES = 4096 };
+/* A call returns to the event loop after a turn, so that nothing else waits long. Until then, if
+ * queries come closely enough, it may wait for the next here: going through the loop for each one
+ * would cost more than answering it. */
+enum { TURN_MICROSECONDS = 1000, BUSY_TURN_MICROSECONDS = 4000, CLOSE_MICROSECONDS = 250 };
 
 #if defined(__linux__) && !defined(DNSBL_WITHOUT_MMSG)
 typedef struct mmsghdr Message;
-static int receive_some(int fd, Message *messages) { return recvmmsg(fd, messages, BATCH, MSG_DONTWAIT, NULL); }
+
+static int receive_some(int fd, Message *messages, bool wait)
+{
+    PyThreadState *state = wait ? PyEval_SaveThread() : NULL;
+    int count = recvmmsg(fd, messages, BATCH, wait ? MSG_WAITFORONE : MSG_DONTWAIT, NULL);
+    if (state)
+        PyEval_RestoreThread(state);
+    return count;
+}
+
 static int send_some(int fd, Message *messages, int count) { return sendmmsg(fd, messages, (unsigned)count, MSG_DONTWAIT); }
 #else
 typedef struct { struct msghdr msg_hdr; unsigned msg_len; } Message;
 
-static int receive_some(int fd, Message *messages)
+static int receive_some(int fd, Message *messages, bool Py_UNUSED(wait))
 {
     int count = 0;
     for (ssize_t size; count < BATCH && (size = recvmsg(fd, &messages[count].msg_hdr, MSG_DONTWAIT)) >= 0;)
@@ -40,6 +53,7 @@ struct Batch {
     Message queries[BATCH], replies[BATCH];
     struct iovec query_data[BATCH], reply_data[BATCH];
     WayBack ways[BATCH];
+    int64_t answered_at;
     /* Off a power of two, or the start of every packet would contend for the same cache lines. */
     uint8_t received[BATCH][MAX_QUERY_BYTES + 192], written[BATCH][MAX_UDP_BYTES];
 };
@@ -132,12 +146,19 @@ static bool answer_batch(Engine *engine, int fd, int received, PyObject *odd, Py
     return well;
 }
 
+static int64_t microseconds(void)
+{
+    struct timespec now;
+    clock_gettime(CLOCK_MONOTONIC, &now);
+    return (int64_t)now.tv_sec * 1000000 + now.tv_nsec / 1000;
+}
+
 PyObject *engine_serve(PyObject *self, PyObject *arguments)
 {
     Engine *engine = (Engine *)self;
-    int fd;
+    int fd, may_wait;
     Py_ssize_t room;
-    if (!PyArg_ParseTuple(arguments, "in", &fd, &room))
+    if (!PyArg_ParseTuple(arguments, "inp", &fd, &room, &may_wait))
         return NULL;
     if (!engine->batch) {
         if (!(engine->batch = calloc(1, sizeof(Batch))))
@@ -146,10 +167,18 @@ PyObject *engine_serve(PyObject *self, PyObject *arguments)
             await_query(engine->batch, i);
     }
     PyObject *odd = PyList_New(0);
-    for (int round = 0, received = BATCH; odd && round < MAX_ROUNDS && received == BATCH; round++) {
-        received = receive_some(fd, engine->batch->queries);
-        if (received > 0 && !answer_batch(engine, fd, received, odd, room))
+    int64_t began = microseconds(), now = began;
+    bool wait = false, is_busy = may_wait && began - engine->batch->answered_at < CLOSE_MICROSECONDS;
+    while (odd && now - began < (is_busy ? BUSY_TURN_MICROSECONDS : TURN_MICROSECONDS)) {
+        int received = receive_some(fd, engine->batch->queries, wait);
+        if (received <= 0)
+            break;
+        if (!answer_batch(engine, fd, received, odd, room))
             Py_CLEAR(odd);
+        now = engine->batch->answered_at = microseconds();
+        wait = is_busy && odd && !PyList_Size(odd);
+        if (!wait && received < BATCH)
+            break;
     }
     return odd;
 }
