@@ -2,6 +2,7 @@
 
 import re
 import socket
+import struct
 from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
@@ -14,6 +15,7 @@ BITS = {4: 32, 6: 128}
 # Anything wider is far more likely a slip than a decision.
 WIDEST_LISTING = {4: 8, 6: 16}
 _FAMILY = {4: socket.AF_INET, 6: socket.AF_INET6}
+_IPV4_KEY = struct.Struct("!BIB").pack
 _MAPPED_PREFIX = 0xFFFF
 _ASN = re.compile(r"as([0-9]{1,10})", re.IGNORECASE)
 _LENGTH = re.compile(r"[0-9]{1,3}")
@@ -58,8 +60,10 @@ class Network(NamedTuple):
     @property
     def key(self) -> bytes:
         """The form kept in the store: version, address, length. Sorts as networks do."""
-        width = BITS[self.version]
-        return ((self.version << width | self.first) << 8 | self.length).to_bytes(width // 8 + 2)
+        version, first, length = self
+        if version == 4:
+            return _IPV4_KEY(4, first, length)
+        return (6 << 136 | first << 8 | length).to_bytes(18)
 
     def contains(self, other: "Network") -> bool:
         return other.length >= self.length and other.widened(self.length) == self

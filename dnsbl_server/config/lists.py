@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Literal, get_args
+from urllib.parse import urlsplit
 
 from dnsbl_server.config.values import Code, Duration, from_text
 from dnsbl_server.textfile import MAX_FILE_BYTES
@@ -24,6 +25,13 @@ def _read_size(value: object) -> int:
     if not match or not 0 < (size := int(match[1]) * _UNITS[match[2]]) <= MAX_FILE_BYTES:
         raise ValueError(f'expected a size of up to 2 GB, such as "64MB", not {value!r}')
     return size
+
+
+def label_of(url: str) -> str:
+    """For messages: without the directories and query, where a subscriber's key would be."""
+    parts = urlsplit(url)
+    directories, _, name = parts.path.lstrip("/").rpartition("/")
+    return f"{parts.scheme}://{parts.netloc}/{'.../' if directories else ''}{name}"
 
 
 def _parse_url(text: str) -> str:

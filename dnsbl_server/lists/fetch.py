@@ -9,6 +9,7 @@ from urllib.error import HTTPError
 from urllib.parse import urlsplit
 
 from dnsbl_server import __version__
+from dnsbl_server.config.lists import label_of
 from dnsbl_server.errors import DnsblError
 
 SILENCE_SECONDS = 20
@@ -26,13 +27,6 @@ class _Redirects(urllib.request.HTTPRedirectHandler):
         if urlsplit(target).scheme not in (request.type, "https"):
             raise OSError("redirected to a less safe kind of URL")
         return super().redirect_request(*arguments)
-
-
-def label_of(url: str) -> str:
-    """For messages: without the directories and query, where a subscriber's key would be."""
-    parts = urlsplit(url)
-    directories, _, name = parts.path.lstrip("/").rpartition("/")
-    return f"{parts.scheme}://{parts.netloc}/{'.../' if directories else ''}{name}"
 
 
 def fetch(

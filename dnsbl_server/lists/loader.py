@@ -8,13 +8,12 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from dnsbl_server.config import Config
-from dnsbl_server.config.lists import ListSettings
+from dnsbl_server.config.lists import ListSettings, label_of
 from dnsbl_server.errors import DnsblError
 from dnsbl_server.escalation.wording import number_of
 from dnsbl_server.index.compiled import CompiledList, to_image
 from dnsbl_server.lists.cache import FetchState, ListCache, rung_alarm
 from dnsbl_server.lists.compiler import findings_of
-from dnsbl_server.lists.fetch import fetch, label_of
 from dnsbl_server.lists.version import is_current, is_made_with, read_version, stamp
 from dnsbl_server.times import MINUTE, format_instant
 
@@ -92,6 +91,8 @@ def inspect(name: str, settings: ListSettings, cache: Path) -> tuple[CompiledLis
 
 def trial_fetch(name: str, settings: ListSettings) -> CompiledList:
     """Fetches and compiles a list without keeping it."""
+    from dnsbl_server.lists.fetch import fetch  # an HTTP client would slow every start
+
     assert settings.url
     with tempfile.NamedTemporaryFile() as draft:
         fetch(settings.url, draft, settings.max_size, {})
@@ -168,6 +169,8 @@ def _download(
     previous: CompiledList | None,
 ) -> bytes | None:
     """Replaces the last download only with one that is fit to be served."""
+    from dnsbl_server.lists.fetch import fetch
+
     assert settings.url
     draft, image = kept.download.with_suffix(".draft"), None
     try:

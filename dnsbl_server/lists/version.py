@@ -5,12 +5,11 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from dnsbl_server import __version__
-from dnsbl_server.config.lists import DatasetSettings, ListSettings
+from dnsbl_server.config.lists import DatasetSettings, ListSettings, label_of
 from dnsbl_server.errors import DnsblError
 from dnsbl_server.index.compiled import CompiledList
 from dnsbl_server.lists.cache import digest
 from dnsbl_server.lists.compiler import compile_list, findings_of
-from dnsbl_server.lists.fetch import label_of
 from dnsbl_server.lists.files import ListFile
 from dnsbl_server.lists.guard import objection
 

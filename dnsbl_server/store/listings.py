@@ -1,6 +1,7 @@
 """Listings: the one way to change them, and the ways to find them."""
 
 from collections.abc import AsyncIterator, Iterable, Sequence
+from functools import lru_cache
 
 from dnsbl_server.model import MAX_REASON_BYTES, Change, Listing
 from dnsbl_server.store import journal
@@ -119,15 +120,15 @@ async def scan(
 
 
 def _to_row(listing: Listing) -> Row:
+    name, target, code, reason, actor, source, since, expires, ttl, removed = listing
+    texts = _harmless(reason, actor, source)
+    return (name, target.key, code, *texts, since, expires, ttl, 1 if removed else 0)
+
+
+@lru_cache(maxsize=1024)  # the changes of one batch mostly share these
+def _harmless(reason: str, actor: str, source: str) -> tuple[str, str, str]:
     return (
-        listing.list,
-        listing.target.key,
-        listing.code,
-        printable(listing.reason, MAX_REASON_BYTES),
-        printable(listing.actor, _MAX_NAME_BYTES),
-        printable(listing.source, _MAX_NAME_BYTES),
-        listing.since,
-        listing.expires,
-        listing.ttl,
-        int(listing.removed),
+        printable(reason, MAX_REASON_BYTES),
+        printable(actor, _MAX_NAME_BYTES),
+        printable(source, _MAX_NAME_BYTES),
     )
