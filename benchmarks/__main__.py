@@ -1,8 +1,16 @@
-"""Runs every benchmark at its default sizes, and prints the tables of docs/performance.md."""
+"""Runs every benchmark, and prints the tables of docs/performance.md."""
 
 import subprocess
 import sys
 
-for name in ("queries", "freshness", "lists", "ingest", "transfers", "sites"):
-    print(f"\n## {name}\n", flush=True)
-    subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], check=True)
+for command in (
+    "queries",
+    "freshness",
+    "lists",
+    "ingest --listings 1000000",
+    "transfers",
+    "transfers --no-mapped --peers knot bind dnsbl",
+    "sites",
+):
+    print(f"\n## {command}\n", flush=True)
+    subprocess.run([sys.executable, "-m", *f"benchmarks.{command}".split()], check=True)

@@ -96,7 +96,7 @@ def under_load(server, entries, disturb, options):
     calm, busy = (median(run.p99 for run in runs) for runs in (quiet, disturbed))
     lost, wrong = sum(run.lost for run in disturbed), sum(run.wrong for run in disturbed)
     return (
-        f"{busy:,} µs, {busy / calm:.1f}x the quiet {calm:,} µs at {rate:,}/s;"
+        f"{busy:,.0f} µs, {busy / calm:.1f}x the quiet {calm:,.0f} µs at {rate:,}/s;"
         f" {lost} lost, {wrong} wrong"
     )
 
@@ -157,8 +157,8 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--live", type=int, nargs="*", default=[10**5, 10**6])
     parser.add_argument("--file", type=int, nargs="*", default=[10**7])
-    parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--seconds", type=float, default=4)
+    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--seconds", type=float, default=2)
     options = parser.parse_args()
     print("| list | figure | result |\n|---|---|---|")
     for kind, figures in (("live", live_figures), ("file", file_figures)):

@@ -3,6 +3,7 @@
 import argparse
 import asyncio
 import itertools
+import os
 import socket
 import tempfile
 import threading
@@ -15,7 +16,7 @@ from benchmarks.freshness import FRESH, ban
 from dnsbl_server.targets import Network
 from tests.support import nameservers
 from tests.support.nameservers import OUR_KEY, serial_at, transfer_query
-from tests.support.processes import wait_until
+from tests.support.processes import children_of, wait_until
 from tests.support.site import Site, ask, query_name
 
 PEERS = {"knot": nameservers.Knot, "bind": nameservers.Bind, "dnsbl": nameservers.Ours}
@@ -68,7 +69,8 @@ def ixfr_figures(site):
 def axfr_figures(server, entries):
     queries = server.directory / "queries"
     workloads.write_for_load(queries, workloads.queries_for(entries, "A"))
-    rate = 10_000
+    rate, worker = 10_000, children_of(server.process.pid)[0]
+    os.sched_setaffinity(worker, {servers.SERVER_CORE})  # or it may share the generator's core
     quiet, busy, sizes = [server.load(queries, 1, rate) for _ in range(3)], [], []
 
     def pull():

@@ -6,7 +6,8 @@ from typing import NamedTuple
 from dnsbl_server.admin.manual import Outcome
 from dnsbl_server.config import Config
 from dnsbl_server.errors import DnsblError
-from dnsbl_server.store import Store, Transaction, listings
+from dnsbl_server.model import Listing
+from dnsbl_server.store import Store, Transaction, history, listings
 from dnsbl_server.targets import Asn, Network, Target
 
 
@@ -40,5 +41,12 @@ async def record(transaction: Transaction, found: Found, outcomes: Iterable[Outc
         if status not in ("listed", "kept") or not isinstance(asn, Asn) or asn not in found:
             continue
         # A failed lookup must not empty a running listing; a new one must not inherit old routes.
-        if found[asn].networks or listing.since == transaction.now:
+        if found[asn].networks or (status == "listed" and await _is_new(transaction, listing)):
             await listings.set_as_networks(transaction, listing.list, asn, found[asn].networks)
+
+
+async def _is_new(transaction: Transaction, listing: Listing) -> bool:
+    """Whether the change just made began the listing, rather than prolonged it."""
+    events = await history.of_targets(transaction, [listing.target])
+    states = [event.change.listing for event in events if event.change.listing.list == listing.list]
+    return len(states) < 2 or not states[-2].is_active(transaction.now)

@@ -6,7 +6,7 @@ import typer
 
 
 def one_of(words: Sequence[str]) -> Callable[[str | None], str | None]:
-    """An option's callback. Typer's own check puts "Value error, " before its message."""
+    """An option's callback. The words need not be a type that typer knows."""
 
     def check(value: str | None) -> str | None:
         if value is not None and value not in words:

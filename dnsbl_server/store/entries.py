@@ -26,7 +26,7 @@ async def all_entries(reader: Reader, name: str, now: int) -> AsyncIterator[list
         _OWN + " AND key >= x'04'",
         _THROUGH_AS.format(tables="listings l CROSS JOIN as_networks n") + " AND l.key < x'04'",
     ):
-        async for rows in reader.batches(sql, (name, now), 500):
+        async for rows in reader.batches(sql, (name, now), 1000):
             yield rows
 
 

@@ -113,7 +113,7 @@ def test_delisting_restarts_the_ladder(site):
         line = (
             f"{datetime.now().astimezone().isoformat()} mx postfix/smtpd[1]: NOQUEUE: reject:"
             " RCPT from x[2001:db8::25]: 554 5.7.1 <a@example.org>: Relay access denied;"
-            " from=<b@example.net> to=<a@example.org> proto=ESMTP helo=<x>\n"
+            f" from=<b{count}@example.net> to=<a@example.org> proto=ESMTP helo=<x>\n"
         )
         site.run("monitor", "-i", "-", input=line * count)
         return active(site)["2001:db8::/64"].expires

@@ -33,6 +33,7 @@ typedef struct { const uint8_t *wire; const uint8_t *starts; int size, labels; }
 
 static inline uint16_t get16(const uint8_t *p) { return (uint16_t)(p[0] << 8 | p[1]); }
 static inline uint32_t get32(const uint8_t *p) { return (uint32_t)get16(p) << 16 | get16(p + 2); }
+static inline uint64_t get64(const uint8_t *p) { return (uint64_t)get32(p) << 32 | get32(p + 4); }
 static inline void set16(uint8_t *p, size_t n) { p[0] = (uint8_t)(n >> 8); p[1] = (uint8_t)n; }
 static inline void set32(uint8_t *p, uint32_t n) { set16(p, n >> 16); set16(p + 2, n); }
 static inline bool is_host(const Block *block) { return block->length == 8 * block->size; }

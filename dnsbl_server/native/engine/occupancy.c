@@ -21,7 +21,7 @@ static uint32_t block_key(const Block *block, int length)
 {
     if (length <= 24)
         return (uint32_t)(length + (block->size == 4)) << 24 | get32(block->bytes) >> (32 - length);
-    uint64_t hash = ((uint64_t)get32(block->bytes) << 32 | get32(block->bytes + 4)) >> (64 - length);
+    uint64_t hash = get64(block->bytes) >> (64 - length);
     hash = (hash + (uint64_t)length * 0xD6E8FEB86659FD93u) * 0x9E3779B97F4A7C15u;
     return (uint32_t)((hash ^ hash >> 29) * 0xBF58476D1CE4E5B9u >> 33) | 1u << 31;
 }

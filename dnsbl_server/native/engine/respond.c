@@ -63,7 +63,7 @@ static uint32_t rate_excess(Engine *engine, const Block *client, int64_t now)
     Answer not_exempt = {0};
     if (!catalog->rate_limit || !acl_decide(catalog->exempt, client, &not_exempt))
         return 0;
-    uint64_t hash = (uint64_t)get32(client->bytes) << 32 | get32(client->bytes + 4);
+    uint64_t hash = get64(client->bytes);
     hash = client->size == 4 ? hash >> 40 : hash | 0xFF;
     hash = (hash ^ hash >> 31) * 0x9E3779B97F4A7C15u;
     hash = (hash ^ hash >> 29) * 0xBF58476D1CE4E5B9u;

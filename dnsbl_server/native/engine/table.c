@@ -63,13 +63,8 @@ static size_t count_through4(const Sorted *sorted, uint32_t address, bool *exact
     if (start > high || high > sorted->count)
         return 0;
     size_t low = start;
-    while (low < high) {
-        size_t middle = (low + high) / 2;
-        if (item16(sorted->keys, middle) <= (uint16_t)address)
-            low = middle + 1;
-        else
-            high = middle;
-    }
+    for (size_t left = high - start; left; left /= 2) /* without a branch, which would be a coin toss */
+        low += (left + 1) / 2 * (item16(sorted->keys, low + (left - 1) / 2) <= (uint16_t)address);
     *exact = low > start && item16(sorted->keys, low - 1) == (uint16_t)address;
     return low;
 }
@@ -79,13 +74,13 @@ static size_t steps_through(const Table *table, const Block *address)
     bool exact;
     if (address->size == 4)
         return count_through4(&table->steps, get32(address->bytes), &exact);
-    size_t low = 0, high = table->steps6.count;
-    while (low < high) {
-        size_t middle = (low + high) / 2;
-        if (memcmp(table->steps6.keys.data + 16 * middle, address->bytes, 16) <= 0)
-            low = middle + 1;
-        else
-            high = middle;
+    uint64_t upper = get64(address->bytes), lower = get64(address->bytes + 8);
+    size_t low = 0;
+    for (size_t left = table->steps6.count; left; left /= 2) {
+        const uint8_t *key = table->steps6.keys.data + 16 * (low + (left - 1) / 2);
+        fetch_soon(key - 16 * (left / 4)); /* about where the next step looks, either way */
+        fetch_soon(key + 16 * (left / 4));
+        low += (left + 1) / 2 * ((get64(key) < upper) | ((get64(key) == upper) & (get64(key + 8) <= lower)));
     }
     return low;
 }
