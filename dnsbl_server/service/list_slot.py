@@ -3,7 +3,6 @@
 The image in service is a file without a name, so nothing done to the disk can damage it.
 """
 
-import logging
 import os
 import tempfile
 import time
@@ -20,7 +19,6 @@ from dnsbl_server.lists import loader
 from dnsbl_server.service.context import map_image
 from dnsbl_server.service.forking import Child, Closable
 
-log = logging.getLogger(__name__)
 _UNTRIED = object()
 MAX_RETRY_SECONDS = 300
 
