@@ -47,7 +47,7 @@ import pathlib, sys, tomllib
 project = tomllib.loads(pathlib.Path(sys.argv[1]).read_text())
 print(*project["build-system"]["requires"], *project["project"]["dependencies"], sep="\n")
 END
-    "$cache/wheels/venv/bin/pip" wheel --quiet -w "$cache/wheels" -r "$cache/wheels/wanted.txt"
+    "$cache/wheels/venv/bin/pip" wheel --quiet --use-pep517 -w "$cache/wheels" -r "$cache/wheels/wanted.txt"
     cp "$project/pyproject.toml" "$cache/wheels/"
 }
 
