@@ -3,7 +3,7 @@
 import re
 import socket
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Literal, NamedTuple
 
 from dnsbl_server.errors import InvalidValueError
@@ -187,3 +187,30 @@ def _unmapped(network: Network) -> Network:
     if network.version == 6 and network.length >= 96 and network.first >> 32 == _MAPPED_PREFIX:
         return Network(4, network.first & 0xFFFFFFFF, network.length - 96)
     return network
+
+
+def nested_steps(version: int, entries: Iterable[tuple[Network, int]]) -> list[tuple[int, int]]:
+    """Flattens sorted, nested networks, of which the most specific decides.
+
+    A step is an address and the value that holds from there up to the next step; 0 is none.
+    """
+    steps: list[tuple[int, int]] = []
+    enclosing: list[tuple[int, int]] = []  # the end and value of each network that is still open
+
+    def step(address: int, value: int) -> None:
+        if steps and steps[-1][0] == address:
+            steps.pop()
+        if value != (steps[-1][1] if steps else 0) and address < 1 << BITS[version]:
+            steps.append((address, value))
+
+    def close_through(address: int) -> None:
+        while enclosing and enclosing[-1][0] <= address:
+            end, _ = enclosing.pop()
+            step(end, enclosing[-1][1] if enclosing else 0)
+
+    for network, value in entries:
+        close_through(network.first)
+        enclosing.append((network.last + 1, value))
+        step(network.first, value)
+    close_through(1 << BITS[version])
+    return steps

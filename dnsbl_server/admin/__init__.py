@@ -1,1 +1,1 @@
-"""What an administrator does to the list and asks of it, by whichever way in."""
+"""What a person changes, by whichever way in."""

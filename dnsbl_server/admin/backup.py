@@ -4,9 +4,10 @@ import itertools
 import time
 from pathlib import Path
 
-from dnsbl_server.admin import outputs, rules
+from dnsbl_server.admin import rules
 from dnsbl_server.config import Config
 from dnsbl_server.errors import DnsblError, UsageError
+from dnsbl_server.export import outputs
 from dnsbl_server.model import Author
 from dnsbl_server.store import backup
 

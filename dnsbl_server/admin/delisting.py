@@ -44,7 +44,7 @@ async def files_listing(config: Config, store: Store, targets: Iterable[Target])
     if not (addresses and config.lists):
         return {}
     # Slow to import, and most sites have no files.
-    from dnsbl_server.admin.verdict import verdict_on
+    from dnsbl_server.explain.verdict import verdict_on
     from dnsbl_server.index.plan import Plan
     from dnsbl_server.lists.loader import read_files
 

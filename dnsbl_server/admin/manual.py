@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
-from weakref import WeakKeyDictionary
 
 from dnsbl_server.admin import rules
 from dnsbl_server.config import Config
@@ -14,9 +13,6 @@ from dnsbl_server.targets import Target, check_width
 # `kept`: a longer listing was there already. `allowed`: the allowlist covers the target.
 # `pending`: it awaits a second administrator.
 Status = Literal["listed", "kept", "allowed", "pending"]
-
-# All that one transaction holds back is one request, so that an import is approved in one step.
-_filed: WeakKeyDictionary[Transaction, dict[tuple[str, Author, bool], int]] = WeakKeyDictionary()
 
 
 class Request(NamedTuple):
@@ -132,7 +128,8 @@ async def delist(
 async def _request_number(
     transaction: Transaction, action: str, author: Author, replace: bool
 ) -> int:
-    numbers, kind = _filed.setdefault(transaction, {}), (action, author, replace)
+    """All that one transaction holds back is one request, so an import is approved in one step."""
+    numbers, kind = transaction.requests_filed, (action, author, replace)
     if kind not in numbers:
         numbers[kind] = await pending.create(transaction, action, author, replaces=replace)
     return numbers[kind]

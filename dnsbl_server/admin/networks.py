@@ -7,7 +7,7 @@ from dnsbl_server.admin.manual import Outcome
 from dnsbl_server.config import Config
 from dnsbl_server.errors import DnsblError
 from dnsbl_server.model import Listing
-from dnsbl_server.store import Store, Transaction, history, listings
+from dnsbl_server.store import Store, Transaction, listings
 from dnsbl_server.targets import Asn, Network, Target
 
 
@@ -47,6 +47,6 @@ async def record(transaction: Transaction, found: Found, outcomes: Iterable[Outc
 
 async def _is_new(transaction: Transaction, listing: Listing) -> bool:
     """Whether the change just made began the listing, rather than prolonged it."""
-    events = await history.of_targets(transaction, [listing.target])
+    events = await listings.history_of(transaction, [listing.target])
     states = [event.change.listing for event in events if event.change.listing.list == listing.list]
     return len(states) < 2 or not states[-2].is_active(transaction.now)

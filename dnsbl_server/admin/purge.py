@@ -2,8 +2,9 @@
 
 from typing import NamedTuple
 
-from dnsbl_server.admin import ladders, rules
-from dnsbl_server.admin.replay import Replay
+from dnsbl_server.admin import rules
+from dnsbl_server.bans import ladders
+from dnsbl_server.bans.replay import Replay
 from dnsbl_server.config import Config
 from dnsbl_server.config.ingest import BUILT_IN_RULES
 from dnsbl_server.escalation.ledger import RESTART

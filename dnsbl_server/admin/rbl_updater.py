@@ -5,7 +5,8 @@ from datetime import datetime
 from pathlib import Path
 from typing import NamedTuple
 
-from dnsbl_server.admin import ladders, manual
+from dnsbl_server.admin import manual
+from dnsbl_server.bans import ladders
 from dnsbl_server.config import Config
 from dnsbl_server.errors import DnsblError, InvalidValueError
 from dnsbl_server.escalation.ledger import IMPORT, Infraction, Ledger

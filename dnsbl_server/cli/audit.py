@@ -23,7 +23,7 @@ app = typer.Typer()
 
 TABLE_ROWS = 100
 _FORMULA_STARTS = ("=", "+", "-", "@")
-Batches = AsyncIterator[list[trail.Event]]
+Batches = AsyncIterator[list[trail.AuditEvent]]
 
 
 def _option(name: str, metavar: str, text: str) -> Any:
@@ -75,7 +75,7 @@ def audit(
     asyncio.run(run())
 
 
-def _fields(event: trail.Event) -> dict[str, str | None]:
+def _fields(event: trail.AuditEvent) -> dict[str, str | None]:
     return event._asdict() | {
         "time": format_instant(event.time),
         "target": str(event.target),
@@ -95,7 +95,7 @@ async def _print_json(batches: Batches) -> None:
 
 async def _print_csv(batches: Batches) -> None:
     writer = csv.writer(sys.stdout, lineterminator="\n")
-    writer.writerow(trail.Event._fields)
+    writer.writerow(trail.AuditEvent._fields)
     async for batch in batches:
         writer.writerows(map(_as_text, _fields(event).values()) for event in batch)
 

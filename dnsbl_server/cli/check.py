@@ -14,8 +14,8 @@ app = typer.Typer()
 @app.command()
 def check(config: ConfigOption = None) -> None:
     """Validate the configuration, its lists and its routing table, without serving."""
-    from dnsbl_server.admin.checking import check_list, check_table, routing_tables
-    from dnsbl_server.admin.outputs import check_maps
+    from dnsbl_server.export.outputs import check_maps
+    from dnsbl_server.lists.check import check_list, check_table, routing_tables
 
     settings, faulty = load_config(config), []
     check_maps(settings)

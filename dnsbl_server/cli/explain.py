@@ -7,13 +7,13 @@ from typing import Annotated
 
 import typer
 
-from dnsbl_server.admin.chain import Chain, Link, chain_of
 from dnsbl_server.admin.reporting import term
-from dnsbl_server.admin.verdict import Finding, Verdict, verdict_on
 from dnsbl_server.cli.common import ConfigOption, JsonOption, print_json
 from dnsbl_server.config import Config, load_config
 from dnsbl_server.escalation.ledger import IMPORT, RESTART, Infraction
 from dnsbl_server.escalation.wording import number_of
+from dnsbl_server.explain.history import Chain, Link, chain_of
+from dnsbl_server.explain.verdict import Finding, Verdict, verdict_on
 from dnsbl_server.index.plan import Plan
 from dnsbl_server.lists.loader import read_files
 from dnsbl_server.model import Listing, format_code

@@ -10,8 +10,7 @@ from typing import Annotated
 import typer
 
 from dnsbl_server.atomic import replacing
-from dnsbl_server.cli.choices import one_of
-from dnsbl_server.cli.common import ConfigOption, ZoneOption, say
+from dnsbl_server.cli.common import ConfigOption, ZoneOption, one_of, say
 from dnsbl_server.config import load_config
 from dnsbl_server.errors import UsageError
 
@@ -47,7 +46,8 @@ def export(
     config: ConfigOption = None,
 ) -> None:
     """Write out what a zone lists."""
-    from dnsbl_server.admin import exporting, outputs
+    from dnsbl_server.export import lists as exporting
+    from dnsbl_server.export import outputs
 
     if asn_output and format != "rspamd":
         raise UsageError("--asn-output goes with --format rspamd")
@@ -57,19 +57,19 @@ def export(
     name = settings.zone_name(zone)
     settings = exporting.narrowed(settings, name, lists or ())
     if format == "rspamd":
-        from dnsbl_server.admin.rspamd_maps import export_maps
+        from dnsbl_server.export.rspamd_maps import export_maps
 
         asyncio.run(export_maps(settings, name, output, asn_output))
         return
-    catalog = asyncio.run(exporting.current_catalog(settings))
+    zone_table = asyncio.run(exporting.current_zone_table(settings))
     if format == "bind":
-        from dnsbl_server.transfers.zonefile import zone_file
+        from dnsbl_server.zonegen.zonefile import zone_file
 
         now = int(time.time())
-        _write(zone_file(settings, catalog, name, now), output)
-        exporting.warn_of_expiries(catalog, name, now, _warn)
+        _write(zone_file(settings, zone_table, name, now), output)
+        exporting.warn_of_expiries(zone_table, name, now, _warn)
     else:
-        _write(exporting.export(catalog, name, format, base, _warn), output)
+        _write(exporting.export(zone_table, name, format, base, _warn), output)
 
 
 def _warn(message: str) -> None:

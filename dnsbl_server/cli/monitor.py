@@ -15,16 +15,15 @@ from typing import Annotated, cast, get_args
 
 import typer
 
-from dnsbl_server.cli.choices import one_of
-from dnsbl_server.cli.common import ConfigOption, say
+from dnsbl_server.bans.recorder import Counted
+from dnsbl_server.cli.common import ConfigOption, one_of, say
 from dnsbl_server.config import Config, load_config
 from dnsbl_server.config.ingest import Profile
 from dnsbl_server.errors import UsageError
 from dnsbl_server.escalation.wording import number_of
+from dnsbl_server.ingest.dry_run import dry_run_config
 from dnsbl_server.ingest.importing import Totals, import_log
 from dnsbl_server.ingest.monitor import monitor as follow
-from dnsbl_server.ingest.recorder import Counted
-from dnsbl_server.ingest.rehearsal import rehearsal
 from dnsbl_server.logs import log_to_stderr
 from dnsbl_server.model import Change
 from dnsbl_server.store import bans, open_store
@@ -86,7 +85,7 @@ def monitor(
     paths = log_files or []
 
     async def run() -> None:
-        async with rehearsal(loaded) if dry_run else nullcontext(loaded) as settings:
+        async with dry_run_config(loaded) if dry_run else nullcontext(loaded) as settings:
             if not paths:
                 await follow(settings, report, from_start=from_start)
             is_quiet = not (as_json or verbose or dry_run) or not sys.stdout.isatty()

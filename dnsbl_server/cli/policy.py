@@ -4,9 +4,9 @@ import textwrap
 
 import typer
 
-from dnsbl_server.admin.policy import describe
 from dnsbl_server.cli.common import ConfigOption, JsonOption, ZoneOption, print_json
 from dnsbl_server.config import load_config
+from dnsbl_server.explain.criteria import describe
 from dnsbl_server.text import printable
 
 app = typer.Typer()

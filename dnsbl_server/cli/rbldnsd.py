@@ -21,13 +21,13 @@ def _run(arguments: list[str]) -> None:
     if options.has("h"):
         print(USAGE, end="")
         return
-    config, manner = configure(options)
+    config, mode = configure(options)
     if options.has("d"):
         from dnsbl_server.dropin.dump import dump
 
         log_to_stderr()
-        sys.stdout.writelines(dump(config, manner, options.value("w")))
+        sys.stdout.writelines(dump(config, mode, options.value("w")))
     else:
         from dnsbl_server.dropin.start import serve
 
-        serve(options, config, manner)
+        serve(options, config, mode)

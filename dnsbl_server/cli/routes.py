@@ -4,7 +4,7 @@ import asyncio
 
 import typer
 
-from dnsbl_server.admin import lookups
+from dnsbl_server.bans import route_refresh
 from dnsbl_server.cli.common import ConfigOption, say
 from dnsbl_server.config import load_config
 from dnsbl_server.errors import DnsblError
@@ -22,7 +22,7 @@ app.add_typer(routes, name="routes")
 def refresh(config: ConfigOption = None) -> None:
     """Fill in prefix, AS and provider for the addresses on record, and update listed ASes."""
     log_to_stderr()
-    moved, problems = asyncio.run(lookups.refresh(load_config(config)))
+    moved, problems = asyncio.run(route_refresh.refresh(load_config(config)))
     say(f"{number_of(moved, 'address')} got a new prefix or AS")
     if problems:
         raise DnsblError("\n".join(problems))

@@ -34,7 +34,7 @@ def stats(
     as_json: JsonOption = False,
 ) -> None:
     """Show counts of listings, log lines and queries, and the worst prefixes and ASes."""
-    from dnsbl_server.admin.stats import gather, queries
+    from dnsbl_server.status.stats import gather, queries
 
     settings = load_config(config)
     tables = asyncio.run(gather(settings, limit, int(time.time())))

@@ -9,11 +9,9 @@ from dnsbl_server.config import federation, transfers
 from dnsbl_server.config.accountability import AccountabilitySettings
 from dnsbl_server.config.escalation import EscalationSettings
 from dnsbl_server.config.federation import DirectorySettings, FederationSettings
-from dnsbl_server.config.ingest import IngestSettings
+from dnsbl_server.config.ingest import IngestSettings, MapSettings, RoutingSettings
 from dnsbl_server.config.lists import ListSettings, with_routes
-from dnsbl_server.config.maps import MapSettings
 from dnsbl_server.config.reader import SettingError, key_of, read_table
-from dnsbl_server.config.routing import RoutingSettings
 from dnsbl_server.config.server import ServerSettings
 from dnsbl_server.config.transfers import KeySettings, TransferSettings
 from dnsbl_server.config.values import Domain

@@ -1,4 +1,4 @@
-"""[ingest]"""
+"""What the ingester reads and writes: [ingest], [routing] and [maps]."""
 
 import os
 import re
@@ -6,9 +6,51 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Literal
 
-from dnsbl_server.config.values import Cidr, Listener, from_text
+from dnsbl_server.config.values import (
+    Cidr,
+    Domain,
+    Endpoint,
+    Listener,
+    Nameserver,
+    from_text,
+    parse_endpoint,
+)
 from dnsbl_server.model import LOOPBACK
+from dnsbl_server.names import parse_domain
 from dnsbl_server.targets import Network
+
+WHOIS_PORT = 43
+
+
+def _parse_whois(text: str) -> Endpoint:
+    """An address or a host name, with or without a port."""
+    host, colon, port = text.partition(":")
+    if text.startswith("[") or ":" in port:
+        raise ValueError("ipwhois reaches whois servers over IPv4 only")
+    if not host[-1:].isalpha():
+        return parse_endpoint(text, WHOIS_PORT)
+    number = parse_endpoint(f"0.0.0.0:{port}").port if colon else WHOIS_PORT
+    return Endpoint(parse_domain(host), number)
+
+
+@dataclass(frozen=True, kw_only=True)
+class RoutingSettings:
+    table: Path | None = None
+    online: bool = False
+    resolver: Nameserver | None = None
+    whois: Annotated[Endpoint, from_text(_parse_whois)] = Endpoint("whois.radb.net", WHOIS_PORT)
+
+
+@dataclass(frozen=True, kw_only=True)
+class MapSettings:
+    ip: Path | None = None
+    asn: Path | None = None
+    zone: Domain | None = None
+
+    def __post_init__(self) -> None:
+        if self.ip and self.ip == self.asn:
+            raise ValueError("ip and asn must be different files")
+
 
 Profile = Literal["classic", "cautious"]
 JOURNAL = "journal"

@@ -4,12 +4,12 @@ import asyncio
 import time
 from collections.abc import Sequence
 
-from dnsbl_server.admin import survey
 from dnsbl_server.config import Config
 from dnsbl_server.config.values import Endpoint
-from dnsbl_server.doctor import answers, logs, supplies
+from dnsbl_server.doctor import answers, lists, logs, sharing, transfers, web
 from dnsbl_server.doctor.result import Result, failed, passed
 from dnsbl_server.index.plan import Plan
+from dnsbl_server.status import snapshot
 from dnsbl_server.store import StoreError, backup, open_store
 
 
@@ -17,8 +17,8 @@ async def examine(config: Config, resolvers: Sequence[Endpoint]) -> list[Result]
     """Without `resolvers`, those of the system are asked."""
     served, stored = await asyncio.gather(answers.check(config, resolvers), _check_store(config))
     now = int(time.time())
-    lists = [supplies.of_list(one, config, now) for one in survey.file_lists_on_disk(config, now)]
-    return [*served, *stored, *lists, *await supplies.of_lookup_page(config)]
+    files = [lists.check(one, config, now) for one in snapshot.file_lists_on_disk(config, now)]
+    return [*served, *stored, *files, *await web.check(config)]
 
 
 async def _check_store(config: Config) -> list[Result]:
@@ -26,10 +26,10 @@ async def _check_store(config: Config) -> list[Result]:
     try:
         async with open_store(path, create=False) as store, store.read() as reader:
             now = int(time.time())
-            stored = await survey.stored(reader, Plan(config), now)
+            stored = await snapshot.stored(reader, Plan(config), now)
         if fault := await asyncio.to_thread(backup.damage_in, path):
             return [failed("database", f"{path}: damaged ({fault})", "run `dnsbl restore FILE`")]
-        transfers = await supplies.of_transfers(config, stored.transfer_problems)
+        peers = await transfers.check(config, stored.transfer_problems)
     except StoreError as error:
         advice = (
             "run this command as the server's account, or with sudo. `dnsbl serve` makes a missing"
@@ -39,6 +39,6 @@ async def _check_store(config: Config) -> list[Result]:
     return [
         passed("database", f"{path} is sound"),
         *logs.check(config, stored.sources, now),
-        *transfers,
-        *map(supplies.of_link, stored.links),
+        *peers,
+        *map(sharing.check, stored.links),
     ]

@@ -7,11 +7,12 @@ import dns.flags
 import dns.rcode
 import dns.resolver
 
-from dnsbl_server.admin import probe
 from dnsbl_server.config import Config
 from dnsbl_server.config.values import Endpoint
 from dnsbl_server.doctor.result import SERVER_LOG, Result, failed, passed
 from dnsbl_server.model import ALWAYS_LISTED, NEVER_LISTED
+from dnsbl_server.reverse import query_name
+from dnsbl_server.status import client
 
 _NOT_LISTED, _SILENCE, _LISTED = "NXDOMAIN", "no answer", "an address"
 _MAPPED = ".0.0.0.0.0.f.7.f.f.f.f" + ".0" * 20  # ::ffff:7f00:0, without its last nibble
@@ -58,19 +59,19 @@ def _system_resolvers() -> list[Endpoint]:
 
 
 async def _outcome(server: Endpoint, name: str, *, tcp: bool = False) -> str:
-    reply = await probe.ask(server, name, tcp=tcp)
+    reply = await client.ask(server, name, tcp=tcp)
     if reply is not None and reply.flags & dns.flags.TC:
-        reply = await probe.ask(server, name, tcp=True)
+        reply = await client.ask(server, name, tcp=True)
     if reply is None:
         return _SILENCE
-    if addresses := probe.addresses(reply):
+    if addresses := client.addresses(reply):
         return _LISTED if all(one.startswith("127.") for one in addresses) else addresses[0]
     return dns.rcode.to_text(reply.rcode())
 
 
 async def _of_listener(config: Config, endpoint: Endpoint, tcp: bool) -> Result:
     way = f"{endpoint} over {'TCP' if tcp else 'UDP'}"
-    if await probe.ask(endpoint, next(iter(config.zones)), "SOA", tcp=tcp) is not None:
+    if await client.ask(endpoint, next(iter(config.zones)), "SOA", tcp=tcp) is not None:
         return passed("server", f"answers on {way}")
     advice = f"start it (systemctl restart dnsbl), then read {SERVER_LOG} and check the firewall"
     return failed("server", f"no answer on {way}", advice)
@@ -78,7 +79,7 @@ async def _of_listener(config: Config, endpoint: Endpoint, tcp: bool) -> Result:
 
 async def _of_test_entries(server: Endpoint, zone: str, *, tcp: bool) -> tuple[Result, str]:
     """RFC 5782 section 5. Also gives a name that must be listed."""
-    listed, unlisted = (probe.reversed_name(one, zone) for one in (ALWAYS_LISTED, NEVER_LISTED))
+    listed, unlisted = (query_name(one, zone) for one in (ALWAYS_LISTED, NEVER_LISTED))
     wanted = {listed: _LISTED, unlisted: _NOT_LISTED}
     wanted |= {f"2{_MAPPED}.{zone}": _LISTED, f"1{_MAPPED}.{zone}": _NOT_LISTED}
     summary = "127.0.0.2 is listed and 127.0.0.1 is not"
@@ -106,7 +107,7 @@ async def _of_resolver(resolver: Endpoint, zone: str, listed_name: str) -> Resul
     if (outcome := await _outcome(resolver, listed_name)) != _LISTED:
         advice = _RESOLVER_ADVICE.get(outcome, _UNKNOWN_ZONE)
         return failed("resolver", f"{resolver} gives {outcome} for {listed_name}", advice)
-    name = probe.reversed_name(NEVER_LISTED, zone)
+    name = query_name(NEVER_LISTED, zone)
     if (outcome := await _outcome(resolver, name)) not in (_NOT_LISTED, "NOERROR"):
         advice = "a resolver that makes up answers gets all mail refused: use another"
         return failed("resolver", f"{resolver} gives {outcome} for {name}, not NXDOMAIN", advice)

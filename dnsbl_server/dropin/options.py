@@ -14,7 +14,7 @@ from dnsbl_server.config.server import ServerSettings
 from dnsbl_server.config.values import MAX_TTL, Endpoint
 from dnsbl_server.config.zones import MAX_LISTS, ZoneSettings, parse_zone_name
 from dnsbl_server.errors import UsageError
-from dnsbl_server.index.plan import Manner
+from dnsbl_server.index.plan import ServerMode
 from dnsbl_server.text import quoted
 from dnsbl_server.textfile import MAX_FILE_BYTES
 from dnsbl_server.times import MINUTE, parse_duration
@@ -83,7 +83,7 @@ def parse_options(arguments: Sequence[str]) -> Options:
     return Options(specs, given, authority)
 
 
-def configure(options: Options) -> tuple[Config, Manner]:
+def configure(options: Options) -> tuple[Config, ServerMode]:
     """Paths stay as they are written: they are opened after -r and -w have had their effect."""
     ttl, min_ttl, max_ttl = _parse_ttls(options.value("t") or "")
     flags: dict[str, Any] = {
@@ -113,8 +113,9 @@ def configure(options: Options) -> tuple[Config, Manner]:
     if not options.has("d"):
         config = replace(config, server=_server(options))
     versions = {0: f"{NAME} {__version__}", 1: NAME}
-    return config, Manner(
-        standalone=True,
+    return config, ServerMode(
+        uses_database=False,
+        default_ns=False,
         global_acls=global_acls,
         authority=options.authority,
         version=versions.get(len(options.given.get("v", ()))),

@@ -15,7 +15,7 @@ from dnsbl_server.dropin.daemon import Daemon, parse_facility
 from dnsbl_server.dropin.options import Options
 from dnsbl_server.dropin.statistics import Statistics
 from dnsbl_server.errors import DnsblError, UsageError
-from dnsbl_server.index.plan import Manner
+from dnsbl_server.index.plan import ServerMode
 from dnsbl_server.logs import log_to_stderr
 from dnsbl_server.service.sockets import bind_all
 from dnsbl_server.service.supervisor import Supervisor
@@ -23,7 +23,7 @@ from dnsbl_server.service.supervisor import Supervisor
 log = logging.getLogger(__name__)
 
 
-def serve(options: Options, config: Config, manner: Manner) -> None:
+def serve(options: Options, config: Config, mode: ServerMode) -> None:
     interval, facility = options.check_interval, parse_facility(options.value("F") or "daemon")
     account = find_account(options.value("u"))
     if sockets := inherited_sockets():
@@ -45,7 +45,7 @@ def serve(options: Options, config: Config, manner: Manner) -> None:
         if pid_file := options.value("p"):
             _write_pid(Path(pid_file))
         confine(options.value("r"), options.value("w"), account)
-        supervisor = Supervisor(config, sockets, lambda: config, manner, interval)
+        supervisor = Supervisor(config, sockets, lambda: config, mode, interval)
         statistics = Statistics(supervisor.counters, options.value("s"), interval)
 
         def tick() -> None:

@@ -4,14 +4,14 @@ import asyncio
 import logging
 import ssl
 import threading
-from collections.abc import AsyncIterator, Callable
-from concurrent.futures import Future
+from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
-from typing import Any, TypeVar
+from typing import Any
 
 from dnsbl_server.config.federation import LdapSettings
 from dnsbl_server.errors import DnsblError
 from dnsbl_server.textfile import read_text
+from dnsbl_server.threads import in_background
 
 try:
     import ldap
@@ -25,11 +25,10 @@ except ImportError:
         " (to build, Debian needs libldap-dev and libsasl2-dev)"
     ) from None
 
-__all__ = ["DirectoryError", "connected", "describe", "in_thread", "ldap"]
+__all__ = ["DirectoryError", "connected", "describe", "ldap"]
 
 log = logging.getLogger(__name__)
 
-T = TypeVar("T")
 REPLY_SECONDS = 30
 _MAX_PASSWORD_BYTES = 4096
 # A follower only listens, so only TCP can tell it that the other end is gone. OPT_NETWORK_TIMEOUT
@@ -62,21 +61,6 @@ def describe(error: Exception) -> str:
     return "; ".join(str(part) for part in parts if part and part != "(unknown error code)")
 
 
-async def in_thread(work: Callable[[], T]) -> T:
-    """Like asyncio.to_thread, but a directory that does not reply cannot hold up our exit."""
-    future: Future[T] = Future()
-
-    def run() -> None:
-        if future.set_running_or_notify_cancel():
-            try:
-                future.set_result(work())
-            except Exception as error:
-                future.set_exception(error)
-
-    threading.Thread(target=run, daemon=True).start()
-    return await asyncio.wrap_future(future)
-
-
 @asynccontextmanager
 async def connected(
     settings: LdapSettings, kind: Any = ldap.ldapobject.SimpleLDAPObject
@@ -89,7 +73,7 @@ async def connected(
             REPLY_SECONDS + 5, log.warning, "%s: still waiting for a reply", settings.url
         )
         try:
-            await in_thread(lambda: _open(connection, settings))
+            await in_background(lambda: _open(connection, settings))
         finally:
             warning.cancel()
         yield connection

@@ -7,7 +7,7 @@ from datetime import datetime
 from typing import NamedTuple
 
 from dnsbl_server.formats import ldif_zone
-from dnsbl_server.formats.ldif import Attributes, Entry
+from dnsbl_server.formats.ldif import Attributes, LdapEntry
 from dnsbl_server.model import MAX_REASON_BYTES, NEVER_LISTED, Listing, format_code, parse_code
 from dnsbl_server.targets import Asn, Network, Target, check_width, parse_network, parse_target
 from dnsbl_server.text import printable, quoted
@@ -77,7 +77,7 @@ def time_in(attributes: Attributes, name: str) -> int | None:
     return _parse_time(text) if text else None
 
 
-def from_site(name: str, entry: Entry) -> list[Shared]:
+def from_site(name: str, entry: LdapEntry) -> list[Shared]:
     """Raises ValueError for an entry that this site would not have accepted from its own people."""
     attributes, target = entry.attributes, target_at(entry.dn)
     if "dnsblwithdrawn" in attributes:
@@ -101,7 +101,7 @@ def from_site(name: str, entry: Entry) -> list[Shared]:
     return [shared]
 
 
-def from_zone(name: str, zone: str | None, entry: Entry) -> list[Shared]:
+def from_zone(name: str, zone: str | None, entry: LdapEntry) -> list[Shared]:
     """A dNSZone entry does not say since when it stands, so that is left 0."""
     actor = _text(_one(entry.attributes, "modifiersname"))
     return [

@@ -8,7 +8,7 @@ from dnsbl_server.config.federation import LdapSettings
 from dnsbl_server.federation import syncrepl
 from dnsbl_server.federation.entries import SOURCE, Shared
 from dnsbl_server.federation.replica import Replica
-from dnsbl_server.formats.ldif import Entry
+from dnsbl_server.formats.ldif import LdapEntry
 from dnsbl_server.model import Author, Change
 from dnsbl_server.store import Store, StoreError, Transaction, journal, listings
 from dnsbl_server.targets import Asn, Target
@@ -20,14 +20,14 @@ _BATCH = 2000
 _MAX_WARNINGS = 20
 
 
-class Source(NamedTuple):
+class Subtree(NamedTuple):
     name: str  # of the stored list
     settings: LdapSettings
     search: syncrepl.Search
-    read: Callable[[Entry], list[Shared]]
+    read: Callable[[LdapEntry], list[Shared]]
 
 
-async def follow(source: Source, store: Store, in_step: Callable[[int], Awaitable[None]]) -> None:
+async def follow(source: Subtree, store: Store, in_step: Callable[[int], Awaitable[None]]) -> None:
     """Runs until something fails. Nothing is written until the whole subtree has been read."""
     epoch = await _epoch(store)
     replica, skipped = Replica(), 0

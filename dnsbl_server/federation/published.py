@@ -4,7 +4,7 @@ import heapq
 from collections.abc import Iterable
 
 from dnsbl_server.federation import entries
-from dnsbl_server.formats.ldif import Attributes, Entry
+from dnsbl_server.formats.ldif import Attributes, LdapEntry
 from dnsbl_server.targets import Target
 from dnsbl_server.times import DAY
 
@@ -35,7 +35,7 @@ class Published:
         self._spent_before = now - WITHDRAWN_KEPT
         self._written: dict[Target, int] | None = {}
 
-    def take(self, updates: Iterable[tuple[str, Entry | None]]) -> None:
+    def take(self, updates: Iterable[tuple[str, LdapEntry | None]]) -> None:
         for dn, entry in updates:
             try:
                 target = entries.target_at(dn)

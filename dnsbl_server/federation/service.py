@@ -7,6 +7,7 @@ from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from functools import partial
 
+from dnsbl_server.backoff import Backoff
 from dnsbl_server.config import Config
 from dnsbl_server.config.federation import (
     DIRECTORY_PREFIX,
@@ -19,7 +20,7 @@ from dnsbl_server.errors import DnsblError
 from dnsbl_server.federation import entries, mirror, publisher
 from dnsbl_server.federation.replica import Replica
 from dnsbl_server.federation.syncrepl import Search
-from dnsbl_server.store import Store, StoreError, links, open_store
+from dnsbl_server.store import Store, StoreError, health, open_store
 from dnsbl_server.times import HOUR
 
 log = logging.getLogger(__name__)
@@ -48,20 +49,20 @@ async def run(config: Config) -> None:
         await asyncio.Event().wait()
 
 
-def _sources(config: Config) -> list[mirror.Source]:
+def _sources(config: Config) -> list[mirror.Subtree]:
     sources = []
     for directory, settings in config.directories.items():
         name = directory_list(directory)
         search = Search(settings.base, entries.ZONE_CLASS, entries.ZONE_ATTRIBUTES, True)
         read = partial(entries.from_zone, name, directory_zone(config, directory))
-        sources.append(mirror.Source(name, settings, search, read))
+        sources.append(mirror.Subtree(name, settings, search, read))
     if federation := config.federation:
         trusted = {site for zone in config.zones.values() for site in zone.sites}
         for site in sorted(trusted - {federation.site}):
             name = site_list(config, site)
             search = Search(federation.subtree(site), entries.SITE_CLASS, entries.SITE_ATTRIBUTES)
             sources.append(
-                mirror.Source(name, federation, search, partial(entries.from_site, name))
+                mirror.Subtree(name, federation, search, partial(entries.from_site, name))
             )
     return sources
 
@@ -72,15 +73,15 @@ async def _withdraw_dropped(config: Config, wanted: set[str]) -> None:
         try:
             async with open_store(config.database) as store:
                 async with store.read() as reader:
-                    followed = await links.states(reader)
+                    followed = await health.link_states(reader)
                 for name, *_ in followed:
                     if name.startswith((SITE_PREFIX, DIRECTORY_PREFIX)) and name not in wanted:
                         await mirror.replace_list(store, name, Replica())
                         log.info("%s: no longer followed; its listings are withdrawn", name)
                 async with store.write() as transaction:
-                    await links.keep_only(transaction, wanted)
+                    await health.keep_only_links(transaction, wanted)
                     for name in wanted:
-                        await links.set_state(transaction, name, "connecting")
+                        await health.set_link_state(transaction, name, "connecting")
             return
         except StoreError as error:
             log.warning("%s", error)
@@ -95,7 +96,7 @@ class _Link:
         self._problem = ""
 
     async def keep_up(self, session: Session) -> None:
-        pause = FIRST_RETRY_SECONDS
+        backoff = Backoff(FIRST_RETRY_SECONDS, LAST_RETRY_SECONDS)
         while True:
             started = time.monotonic()
             try:
@@ -106,14 +107,13 @@ class _Link:
             except DnsblError as error:
                 await self._failed(str(error))
             if time.monotonic() - started > 2 * LAST_RETRY_SECONDS:
-                pause = FIRST_RETRY_SECONDS
-            await asyncio.sleep(pause)
-            pause = min(2 * pause, LAST_RETRY_SECONDS)
+                backoff.reset()
+            await asyncio.sleep(backoff.failed())
 
     async def _in_step(self, store: Store, count: int) -> None:
         self._problem = ""
         async with store.write() as transaction:
-            await links.set_state(transaction, self._name, "")
+            await health.set_link_state(transaction, self._name, "")
         log.info("%s: in step with the directory, %d listings", self._name, count)
 
     async def _failed(self, problem: str) -> None:
@@ -123,4 +123,4 @@ class _Link:
         log.warning("%s: %s; trying again", self._name, problem)
         with suppress(StoreError):
             async with open_store(self._database) as store, store.write() as transaction:
-                await links.set_state(transaction, self._name, problem)
+                await health.set_link_state(transaction, self._name, problem)

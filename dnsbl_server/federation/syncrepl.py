@@ -11,9 +11,10 @@ from contextlib import asynccontextmanager, suppress
 from typing import Any, NamedTuple
 
 from dnsbl_server.config.federation import LdapSettings
-from dnsbl_server.federation.connection import DirectoryError, connected, in_thread, ldap
-from dnsbl_server.formats.ldif import Entry
+from dnsbl_server.federation.connection import DirectoryError, connected, ldap
+from dnsbl_server.formats.ldif import LdapEntry
 from dnsbl_server.textfile import decode
+from dnsbl_server.threads import in_background
 
 MAX_ENTRIES = 2_000_000
 _BATCH = 2000
@@ -28,7 +29,7 @@ _SYNC_STATE = re.compile(
 )
 
 # An entry's DN in lower case, and what it now holds; None if it is gone.
-Update = tuple[str, Entry | None]
+Update = tuple[str, LdapEntry | None]
 
 
 class Search(NamedTuple):
@@ -80,7 +81,7 @@ class Feed(ldap.ldapobject.SimpleLDAPObject, ldap.syncrepl.SyncreplConsumer):  #
 
     async def updates(self) -> list[Update]:
         """What has arrived; nothing if the directory stays quiet for a moment."""
-        return await in_thread(self._gather)
+        return await in_background(self._gather)
 
     def _gather(self) -> list[Update]:
         self._updates, start = [], time.monotonic()
@@ -114,7 +115,7 @@ class Feed(ldap.ldapobject.SimpleLDAPObject, ldap.syncrepl.SyncreplConsumer):  #
             raise DirectoryError(
                 f"the subtree holds more than the limit of {MAX_ENTRIES:,} entries"
             )
-        self._updates.append((name, Entry(dn, attributes)))
+        self._updates.append((name, LdapEntry(dn, attributes)))
 
     def syncrepl_delete(self, uuids: list[str]) -> None:
         for uuid in uuids:
@@ -130,5 +131,5 @@ class Feed(ldap.ldapobject.SimpleLDAPObject, ldap.syncrepl.SyncreplConsumer):  #
 async def following(settings: LdapSettings, search: Search) -> AsyncIterator[Feed]:
     feed: Any
     async with connected(settings, Feed) as feed:
-        await in_thread(lambda: feed.begin(search))
+        await in_background(lambda: feed.begin(search))
         yield feed

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
-from dnsbl_server.federation.connection import describe, in_thread, ldap
+from dnsbl_server.federation.connection import describe, ldap
 from dnsbl_server.federation.entries import SITE_ATTRIBUTES, SITE_CLASS
 from dnsbl_server.formats.ldif import Attributes
+from dnsbl_server.threads import in_background
 
 log = logging.getLogger(__name__)
 
@@ -34,7 +35,7 @@ async def send(connection: Any, writes: Sequence[Write]) -> None:
                 log.warning("the directory refused %s: %s", write.dn, describe(error))
 
     if writes:
-        await in_thread(send_all)
+        await in_background(send_all)
 
 
 def _send(connection: Any, write: Write) -> None:

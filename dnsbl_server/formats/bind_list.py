@@ -12,9 +12,10 @@ from dnslib import QTYPE
 
 from dnsbl_server.config.values import MAX_TTL
 from dnsbl_server.errors import InvalidValueError
-from dnsbl_server.formats.entries import Entry, Lines, Reading, listable
-from dnsbl_server.formats.reversed import ADDRESS_LABEL, parse_name, parse_txt
+from dnsbl_server.formats.entries import Entry, Lines, Rows, listable
+from dnsbl_server.formats.txt import parse_txt
 from dnsbl_server.model import parse_code
+from dnsbl_server.reverse import ADDRESS_LABEL, parse_owner
 from dnsbl_server.targets import Target
 from dnsbl_server.text import quoted
 from dnsbl_server.times import parse_duration
@@ -34,7 +35,7 @@ class _Node:
     excluded: bool = False
 
 
-def read(lines: Lines) -> Reading:
+def read(lines: Lines) -> Rows:
     """A name's A and TXT records need not be neighbours, so the entries come at the end."""
     zone = _Zone()
     for number, words in _records(lines):
@@ -94,7 +95,7 @@ class _Zone:
         if kind == "CNAME" and data != ["excluded"]:  # as `rbldnsd -d` writes an exclusion
             raise InvalidValueError("a CNAME is not followed: give the name an A record")
         code = parse_code(" ".join(data)) if kind == "A" else None
-        for target in listable([parse_name(labels)]):
+        for target in listable([parse_owner(labels)]):
             node = self.nodes.setdefault(target, _Node(number))
             if kind == "TXT":
                 node.texts.append(" ".join(data) if data[0][0] != '"' else parse_txt("".join(data)))

@@ -7,7 +7,7 @@ from itertools import chain, islice
 from typing import NamedTuple
 
 from dnsbl_server.errors import InvalidValueError
-from dnsbl_server.formats.entries import Entry, Lines, Reading
+from dnsbl_server.formats.entries import Entry, Lines, Rows
 from dnsbl_server.formats.fields import entries_of, field_name, fields_of, target_fields
 
 HEADER_LINES = 100  # the header is among the first so many
@@ -38,7 +38,7 @@ def find_header(head: Iterable[str]) -> Header | None:
     return None
 
 
-def read(lines: Lines) -> Reading:
+def read(lines: Lines) -> Rows:
     lines = iter(lines)
     head = list(islice(lines, HEADER_LINES))
     if not (header := find_header(line for _, line in head)):

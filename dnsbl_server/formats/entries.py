@@ -42,7 +42,7 @@ class Remark(str):
 
 Lines = Iterable[tuple[int, str]]
 # Each entry, or what is wrong, with the number of its line.
-Reading = Iterator[tuple[int, Entry | ValueError | Remark]]
+Rows = Iterator[tuple[int, Entry | ValueError | Remark]]
 
 
 def parse_targets(text: str) -> list[Target]:

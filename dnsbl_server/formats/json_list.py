@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable, Iterator
 
 from dnsbl_server.errors import InvalidValueError
-from dnsbl_server.formats.entries import Entry, Lines, Reading
+from dnsbl_server.formats.entries import Entry, Lines, Rows
 from dnsbl_server.formats.fields import entries_of, field_name, fields_of, target_fields
 from dnsbl_server.text import quoted
 
@@ -18,7 +18,7 @@ class CutShortError(InvalidValueError):
     """The end that the format promises is missing."""
 
 
-def read(lines: Lines) -> Reading:
+def read(lines: Lines) -> Rows:
     wants_metadata, number = False, 0
     for number, value in _values(lines):
         try:

@@ -15,12 +15,12 @@ _SAFE_VALUE = re.compile(r"(?![ :<])[ -~]*(?<! )")
 Attributes = dict[str, list[str]]  # by name in lower case
 
 
-class Entry(NamedTuple):
+class LdapEntry(NamedTuple):
     dn: str
     attributes: Attributes
 
 
-def read(lines: Iterable[tuple[int, str]]) -> Iterator[tuple[int, Entry | str]]:
+def read(lines: Iterable[tuple[int, str]]) -> Iterator[tuple[int, LdapEntry | str]]:
     """Each entry, or what is wrong with it, with the number of its line."""
     for record in _records(lines):
         yield from _entries(record)
@@ -57,7 +57,7 @@ def _records(lines: Iterable[tuple[int, str]]) -> Iterator[list[tuple[int, str]]
         yield record
 
 
-def _entries(record: list[tuple[int, str]]) -> Iterator[tuple[int, Entry | str]]:
+def _entries(record: list[tuple[int, str]]) -> Iterator[tuple[int, LdapEntry | str]]:
     start = record[0][0]
     if sum(len(line) for _, line in record) > MAX_RECORD_CHARACTERS:
         yield start, f"the entry is longer than {MAX_RECORD_CHARACTERS:,} characters"
@@ -77,7 +77,7 @@ def _entries(record: list[tuple[int, str]]) -> Iterator[tuple[int, Entry | str]]
     if change != "add":
         yield start, f"changetype {quoted(change)} is a change, not an entry; use ldapmodify"
     elif "dn" in attributes:
-        yield start, Entry(attributes.pop("dn")[0], attributes)
+        yield start, LdapEntry(attributes.pop("dn")[0], attributes)
     elif not result.startswith("0"):  # ldapsearch ends its output with the outcome
         yield start, f"the search that wrote this file did not finish: {quoted(result)}"
     elif attributes.keys() - {"version", "search", "result", "ref"}:

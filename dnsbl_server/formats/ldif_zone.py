@@ -14,13 +14,13 @@ from dnsbl_server.config.federation import parse_dn
 from dnsbl_server.config.values import MAX_TTL
 from dnsbl_server.errors import InvalidValueError
 from dnsbl_server.formats import ldif
-from dnsbl_server.formats.reversed import ADDRESS_LABEL, parse_name, parse_txt
+from dnsbl_server.formats.txt import parse_txt
 from dnsbl_server.model import ALWAYS_LISTED, LOOPBACK, NEVER_LISTED, format_code
+from dnsbl_server.reverse import ADDRESS_LABEL, LABEL_BITS, labels_of, parse_owner
 from dnsbl_server.targets import BITS, Network, check_width, parse_address
 from dnsbl_server.text import quoted
 
 ATTRIBUTES = ("relativeDomainName", "zoneName", "aRecord", "tXTRecord", "dNSTTL")
-_LABEL_BITS = {4: 8, 6: 4}
 _RDN = re.compile(r"(?:\\.|[^,\\])+")
 _NEEDS_ESCAPE = re.compile(rb'[^ -~]|["\\]')
 
@@ -54,7 +54,7 @@ def read(
         yield from ((number, listing) for listing in found)
 
 
-def listings_of(entry: ldif.Entry, zone: str | None) -> list[ZoneEntry]:
+def listings_of(entry: ldif.LdapEntry, zone: str | None) -> list[ZoneEntry]:
     """What an entry lists: nothing for a container, the apex or a host such as `ns1`."""
     names = [name.lower() for name in entry.attributes.get("relativedomainname", ())]
     addresses = sorted(map(parse_address, entry.attributes.get("arecord", ())))
@@ -96,7 +96,7 @@ def write(entries: Iterable[ZoneEntry], zone: str, base: str = "o=dns") -> Itera
     yield "version: 1\n\n" + _container(top, zone)
     containers = set()
     for block in sorted(named):
-        *path, leaf = _labels(block)
+        *path, leaf = labels_of(block)[::-1] + ["*"] * (not block.is_host)
         parent = top
         for label in path:
             parent = f"dc={label},{parent}"
@@ -118,11 +118,11 @@ def write(entries: Iterable[ZoneEntry], zone: str, base: str = "o=dns") -> Itera
         yield ldif.write(f"relativeDomainName={leaf},{parent}", attributes)
 
 
-def _zone_of(entry: ldif.Entry) -> str:
+def _zone_of(entry: ldif.LdapEntry) -> str:
     return entry.attributes.get("zonename", [""])[0].lower().removesuffix(".")
 
 
-def _subzone(entry: ldif.Entry, zone: str | None) -> list[str]:
+def _subzone(entry: ldif.LdapEntry, zone: str | None) -> list[str]:
     """The labels that the entry's zoneName has in front of the zone wanted."""
     own = _zone_of(entry)
     if zone is None and own.partition(".")[0].isdigit():
@@ -137,7 +137,7 @@ def _subzone(entry: ldif.Entry, zone: str | None) -> list[str]:
     return labels
 
 
-def _containers(entry: ldif.Entry) -> list[str]:
+def _containers(entry: ldif.LdapEntry) -> list[str]:
     """The labels of the `dc` entries between this one and its zone."""
     labels: list[str] = []
     for rdn in _RDN.findall(entry.dn.lower())[1:]:
@@ -160,7 +160,7 @@ def _network_at(name: str, containers: list[str], subzone: list[str]) -> Network
     labels += containers + subzone
     if not labels:
         return None
-    network = parse_name(labels)
+    network = parse_owner(labels)
     check_width(network)
     if network == NEVER_LISTED:
         raise ValueError(f"{network} is never listed: mail servers test lists with it")
@@ -169,16 +169,10 @@ def _network_at(name: str, containers: list[str], subzone: list[str]) -> Network
 
 def _nameable(network: Network) -> Iterator[Network]:
     """The network as blocks that end on a label's boundary."""
-    length = network.length + -network.length % _LABEL_BITS[network.version]
+    length = network.length + -network.length % LABEL_BITS[network.version]
     step = 1 << (BITS[network.version] - length)
     for first in range(network.first, network.last + 1, step):
         yield Network(network.version, first, length)
-
-
-def _labels(block: Network) -> list[str]:
-    """From the zone downwards."""
-    digits = [*map(str, block.packed)] if block.version == 4 else [*block.packed.hex()]
-    return digits if block.is_host else [*digits[: block.length // _LABEL_BITS[block.version]], "*"]
 
 
 def _container(dn: str, label: str) -> str:

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 
 from dnsbl_server.errors import InvalidValueError
 from dnsbl_server.formats.access import objection_to
-from dnsbl_server.formats.entries import Entry, Lines, Reading, Remark, listable, parse_targets
+from dnsbl_server.formats.entries import Entry, Lines, Remark, Rows, listable, parse_targets
 from dnsbl_server.text import quoted
 
 _LINE = re.compile(
@@ -25,7 +25,7 @@ _ADDRESS_LIKE = re.compile(r"[0-9]\.[0-9]+\.[0-9]|::|(:[0-9a-f]+){3}|^[0-9!<]|^a
 _NOT_A_REASON = re.compile(r"[-/]?\s*[0-9]+(\.[0-9]+){3}(\s|$)|[-/]\s*[0-9]+$|[0-9a-f:]*::|:")
 
 
-def read(lines: Lines, *, as_numbers: bool = False) -> Reading:
+def read(lines: Lines, *, as_numbers: bool = False) -> Rows:
     """With `as_numbers`, as in an rspamd map, a bare number is an AS."""
     for number, line in lines:
         try:

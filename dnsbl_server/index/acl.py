@@ -4,8 +4,7 @@ from collections.abc import Iterable
 from functools import lru_cache
 
 from dnsbl_server.config import MAX_ZONES
-from dnsbl_server.index.packed import PackedTable
-from dnsbl_server.index.packing import small_table
+from dnsbl_server.index.packed import PackedTable, small_table
 from dnsbl_server.index.protocol import Hit
 from dnsbl_server.targets import Network
 

@@ -28,7 +28,7 @@ def apex_records(
         record._replace(ttl=record.ttl or settings.ttl)
         for record in next((one.nameservers for one in publishers if one.nameservers), ())
     ]
-    if not servers and not plan.manner.standalone:
+    if not servers and plan.mode.default_ns:
         host, own_addresses = _this_server(plan, name)
         servers = [ns_record(to_wire(host), APEX_TTL)]
         addresses.setdefault(host, own_addresses)

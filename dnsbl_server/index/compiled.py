@@ -41,6 +41,9 @@ class CompiledList:
     expires: int | None = None  # after which it may not be served
     notes: dict[str, Any] = field(default_factory=dict)  # the compiler's own, as JSON
 
+    def has_expired(self, now: float) -> bool:
+        return self.expires is not None and self.expires < now
+
 
 class ImageError(DnsblError):
     pass

@@ -14,11 +14,11 @@ from pytricia import PyTricia
 
 from dnsbl_server.index.protocol import Hit
 from dnsbl_server.native._engine import Occupancy
+from dnsbl_server.reverse import LABEL_BITS
 from dnsbl_server.targets import BITS, Network
 
 # The occupancy counts go no deeper. A narrower block is taken for the one around it.
 _COUNTED_DEPTH = {4: 24, 6: 64}
-_LABEL_BITS = {4: 8, 6: 4}
 
 # The fields of a Hit. A plain tuple is quicker to make, and the garbage collector forgets it.
 _Entry = tuple[int, bytes, int | None, int, int]
@@ -79,7 +79,7 @@ class LiveList:
         return self.lookup(Network.unpack(address), now)
 
     def touches(self, block: Network) -> bool:
-        step = _LABEL_BITS[block.version]
+        step = LABEL_BITS[block.version]
         counted = block.widened(min(block.length // step * step, _COUNTED_DEPTH[block.version]))
         if not counted.length:
             return bool(self.codes)

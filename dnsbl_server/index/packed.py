@@ -3,14 +3,17 @@
 native/engine/table.c reads the same arrays. This is the readable definition.
 """
 
+import heapq
 import struct
+from array import array
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import accumulate, chain, groupby, pairwise, repeat
 from typing import NamedTuple
 
 from dnsbl_server.index.protocol import Hit
 from dnsbl_server.names import flipped, suffixes
-from dnsbl_server.targets import Network
+from dnsbl_server.targets import BITS, Network, nested_steps
 
 Buffer = bytes | memoryview
 ANSWER_HEAD = struct.Struct("=IH")  # code, length of the text that follows
@@ -186,3 +189,143 @@ class PackedTable:
             if position is not None and self._subdomain_values[position]:
                 return entry, self._subdomain_values[position] - 1
         return parent, 0
+
+
+Step = tuple[int, int]  # an address, and the value that holds from there on
+
+
+def pack_values(values: Sequence[int]) -> bytes:
+    highest = max(values, default=1)
+    if highest == 1 and all(values):
+        return b""
+    return array("B" if highest < 1 << 8 else "H" if highest < 1 << 16 else "I", values).tobytes()
+
+
+def pack_ipv4(items: Sequence[Step]) -> tuple[bytes, bytes, bytes]:
+    """The index, low halves and values of sorted hosts or steps."""
+    if not items:
+        return b"", b"", b""
+    counts = [0] * BUCKETS
+    for address, _ in items:
+        counts[address >> 16] += 1
+    return (
+        array("I", accumulate(counts, initial=0)).tobytes(),
+        array("H", [address & 0xFFFF for address, _ in items]).tobytes(),
+        pack_values([value for _, value in items]),
+    )
+
+
+def pack_ipv6(steps: Sequence[Step]) -> tuple[bytes, bytes]:
+    starts = b"".join(address.to_bytes(16) for address, _ in steps)
+    return starts, pack_values([value for _, value in steps])
+
+
+def pack_names(
+    exact: Mapping[bytes, int], subdomains: Mapping[bytes, int]
+) -> tuple[bytes, bytes, bytes, bytes]:
+    """Both map wire names to values, where 0 is an exclusion."""
+    ordered = sorted((flipped(name), name) for name in exact.keys() | subdomains.keys())
+    return (
+        array("I", accumulate((len(key) for key, _ in ordered), initial=0)).tobytes(),
+        b"".join(key for key, _ in ordered),
+        array("I", [exact.get(name, -1) + 1 for _, name in ordered]).tobytes(),
+        array("I", [subdomains.get(name, -1) + 1 for _, name in ordered]).tobytes(),
+    )
+
+
+def pack_answers(values: Iterable[Iterable[Hit]]) -> tuple[bytes, bytes]:
+    """The answers of the values 1, 2, 3 and so on."""
+    runs = [
+        b"".join(ANSWER_HEAD.pack(hit.code, len(hit.text)) + hit.text for hit in hits)
+        for hits in values
+    ]
+    return array("I", accumulate(map(len, runs), initial=0)).tobytes(), b"".join(runs)
+
+
+def small_table(
+    networks: Mapping[Network, tuple[Hit, ...]],
+    names: Mapping[bytes, tuple[Hit, ...]] | None = None,
+    subdomains: Mapping[bytes, tuple[Hit, ...]] | None = None,
+) -> PackedTable:
+    """A table of entries held in memory. An entry without answers is an exclusion."""
+    numbers: dict[tuple[Hit, ...], int] = {(): 0}
+
+    def number(hits: tuple[Hit, ...]) -> int:
+        return numbers.setdefault(hits, len(numbers))
+
+    hosts: list[Step] = []
+    wider: dict[int, list[tuple[Network, int]]] = {4: [], 6: []}
+    for network, hits in sorted(networks.items()):
+        if network.version == 4 and network.is_host and hits:
+            hosts.append((network.first, number(hits)))
+        else:
+            wider[network.version].append((network, number(hits)))
+    exact = {name: number(hits) for name, hits in (names or {}).items()}
+    below = {name: number(hits) for name, hits in (subdomains or {}).items()}
+    return PackedTable(
+        Arrays(
+            *pack_ipv4(hosts),
+            *pack_ipv4(nested_steps(4, wider[4])),
+            *pack_ipv6(nested_steps(6, wider[6])),
+            *pack_names(exact, below),
+            *pack_answers(list(numbers)[1:]),
+        )
+    )
+
+
+# A family, the first and last address, and their answers as the table packs them.
+_Stretch = tuple[int, int, int, bytes]
+
+
+def keys_of_names(table: PackedTable) -> Iterator[bytes]:
+    """The domain names, as `names.flipped` gives them."""
+    offsets = memoryview(table.arrays.name_offsets).cast("I")
+    return (bytes(table.arrays.names[start:end]) for start, end in pairwise(offsets))
+
+
+def differences(old: Arrays, new: Arrays) -> Iterator[tuple[int, int, int] | None]:
+    """Ranges that hold every address whose answers differ, and None for each entry that stays."""
+    for entries in (_hosts, _stretches):
+        for entry, twins in groupby(heapq.merge(entries(old), entries(new))):
+            yield entry[:3] if len(list(twins)) == 1 else None
+
+
+def _hosts(arrays: Arrays) -> Iterator[_Stretch]:
+    answers = _answers(arrays, arrays.host_values, len(arrays.host_low) // 2)
+    for address, answer in zip(_ipv4(arrays.host_index, arrays.host_low), answers, strict=True):
+        yield 4, address, address, answer
+
+
+def _stretches(arrays: Arrays) -> Iterator[_Stretch]:
+    packed = arrays.step6_starts
+    ipv6 = (int.from_bytes(packed[at : at + 16]) for at in range(0, len(packed), 16))
+    for version, starts, values, count in (
+        (
+            4,
+            _ipv4(arrays.step_index, arrays.step_low),
+            arrays.step_values,
+            len(arrays.step_low) // 2,
+        ),
+        (6, ipv6, arrays.step6_values, len(packed) // 16),
+    ):
+        bounds = pairwise(chain(starts, [1 << BITS[version]]))
+        for (first, end), answer in zip(bounds, _answers(arrays, values, count), strict=True):
+            if answer:
+                yield version, first, end - 1, answer
+
+
+def _ipv4(index: Buffer, low: Buffer) -> Iterator[int]:
+    halves = memoryview(low).cast("H")
+    for top, (start, end) in enumerate(pairwise(memoryview(index).cast("I"))):
+        if start < end:
+            yield from [top << 16 | half for half in halves[start:end]]
+
+
+def _answers(arrays: Arrays, values: Buffer, count: int) -> Iterator[bytes]:
+    view, width = memoryview(values), len(values) // max(count, 1)
+    numbers: Sequence[int] = (
+        view.cast("I") if width == 4 else view.cast("H") if width == 2 else view
+    )
+    offsets = memoryview(arrays.answer_offsets).cast("I")
+    for value in numbers if width else repeat(1, count):
+        yield bytes(arrays.answers[offsets[value - 1] : offsets[value]]) if value else b""

@@ -10,10 +10,11 @@ from dnsbl_server.model import ALLOW, LOCAL
 
 
 @dataclass(frozen=True, kw_only=True)
-class Manner:
-    """How `dnsbl-rbldnsd` differs from `dnsbl serve`."""
+class ServerMode:
+    """What the program that starts a server chooses for it, beyond the configuration."""
 
-    standalone: bool = False  # no database, and no NS records but those of the files
+    uses_database: bool = True  # and the cache beside it
+    default_ns: bool = True  # a zone without NS records names this server
     global_acls: tuple[str, ...] = ()  # names in config.lists
     authority: bool = False  # NS records go with every positive answer
     version: str | None = None
@@ -23,7 +24,7 @@ class Manner:
 class Plan:
     config: Config
     files: dict[str, CompiledList] = field(default_factory=dict)  # those that could be loaded
-    manner: Manner = field(default_factory=Manner)
+    mode: ServerMode = field(default_factory=ServerMode)
 
     def stored_name(self, name: str) -> str | None:
         """The stored list behind a name in a zone's `lists`; None for a list of files."""
@@ -33,7 +34,7 @@ class Plan:
 
     @cached_property
     def stored_lists(self) -> set[str]:
-        wanted = {ALLOW}
+        wanted = {ALLOW} if self.mode.uses_database else set()
         for zone in self.config.zones.values():
             if not zone.primary:
                 wanted.update(filter(None, map(self.stored_name, zone.lists)))

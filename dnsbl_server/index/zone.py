@@ -10,7 +10,7 @@ from dnsbl_server.index.nodes import Nodes
 from dnsbl_server.index.packed import PackedTable
 from dnsbl_server.index.protocol import FOREVER, SUBJECT, Hit
 from dnsbl_server.model import LOOPBACK, MAX_REASON_BYTES, NEVER_LISTED
-from dnsbl_server.names import suffixes, to_text
+from dnsbl_server.names import split_labels, suffixes, to_text
 from dnsbl_server.records import Record
 from dnsbl_server.targets import Network
 
@@ -22,7 +22,7 @@ class TooManyPiecesError(Exception):
     """Finding out whether a block is listed all through would keep other queries waiting."""
 
 
-class Source(NamedTuple):
+class ListGroup(NamedTuple):
     """What gives a zone one answer: a list, or several of which `quorum` must agree."""
 
     name: str
@@ -80,8 +80,8 @@ class Zone:
     wildcards: bool = False  # whether `*` in the nodes is a wildcard: so in a secondary zone
     glue: tuple[tuple[bytes, Record], ...] = ()  # goes with the NS answer
     authority: tuple[Record, ...] = ()  # goes with every positive answer
-    address_sources: tuple[Source, ...] = ()
-    name_sources: tuple[Source, ...] = ()
+    address_sources: tuple[ListGroup, ...] = ()
+    name_sources: tuple[ListGroup, ...] = ()
     allowlist: LiveList | None = None
     test_entries: PackedTable | None = None  # RFC 5782 section 5
     ttl: int = 0
@@ -109,6 +109,20 @@ class Zone:
                 if all(answer.code != hit.code for answer in answers):
                     answers.append(Answer("test", hit.code, hit.text, self.ttl))
         return answers[:MAX_ANSWERS]
+
+    def lookup_name(self, name: bytes) -> list[tuple[Answer, bytes]]:
+        """The answers for a domain, each with the entry that gave it, which its text may quote."""
+
+        def found_in(table: object, ttl: int) -> list[tuple[Answer, bytes]]:
+            if not isinstance(table, PackedTable):
+                return []
+            entry, hits = table.lookup_name(name)
+            subject = b".".join(split_labels(entry))
+            return [(Answer("", hit.code, hit.text, ttl), subject) for hit in hits]
+
+        return [
+            found for source in self.name_sources for found in found_in(source.lists[0], source.ttl)
+        ] or found_in(self.test_entries, self.ttl)
 
     def touches(self, block: Network) -> bool:
         """Whether anything in the block may be listed. Never false when something is."""
@@ -167,7 +181,7 @@ class Zone:
 
 
 @dataclass(frozen=True)
-class Catalog:
+class ZoneTable:
     """All that a server answers for, by origin."""
 
     zones: dict[bytes, Zone]

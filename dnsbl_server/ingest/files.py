@@ -13,7 +13,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from dnsbl_server.ingest.logfile import Bookmark, LogFile, first_bytes
-from dnsbl_server.ingest.source import POLL_SECONDS, Batch
+from dnsbl_server.ingest.source import POLL_SECONDS, Lines
 
 # A writer goes on with a renamed log until it is told to reopen it.
 LINGER_SECONDS = 300
@@ -35,43 +35,43 @@ class FileSource:
         self._modified = 0  # of the live file when last read: a newer rotated log is unread
         self._seen: object = None
 
-    async def open(self, position: str | None, *, from_start: bool) -> Batch:
+    async def open(self, position: str | None, *, from_start: bool) -> Lines:
         self._close()
         if position:
             return await asyncio.to_thread(self._resume, position)
         return await asyncio.to_thread(self._begin, from_start)
 
-    async def read(self) -> Batch:
+    async def read(self) -> Lines:
         before = self._position()
         lines = await asyncio.to_thread(self._next_lines)
         position = self._position()
         if position == before:
             await asyncio.sleep(POLL_SECONDS)
-        return Batch([(self.name, lines)] if lines else [], position)
+        return Lines([(self.name, lines)] if lines else [], position)
 
-    async def drain(self) -> Batch:
+    async def drain(self) -> Lines:
         position = self._position()
         self._close()
-        return Batch([], position)
+        return Lines([], position)
 
     def earlier_lines(self) -> Iterator[bytes]:
         """The lines of the present log that lie before the position."""
         return self._live.lines_before() if self._live else iter(())
 
-    def _begin(self, from_start: bool) -> Batch:
+    def _begin(self, from_start: bool) -> Lines:
         self._live, self._modified = self._open_live(), time.time_ns()
         starts = (first_bytes(path) for path, _ in self._copies()[:MAX_COPIES_SEARCHED])
         self._finished = [_start_of(start) for start in starts if start]
         passed = self._live.skip_to_end() if self._live and not from_start else b""
         if self._live:
             self._modified = self._live.modified()
-        return Batch([(self.name, passed)], self._position())
+        return Lines([(self.name, passed)], self._position())
 
-    def _resume(self, position: str) -> Batch:
+    def _resume(self, position: str) -> Lines:
         bookmarks, finished, self._modified = json.loads(position)
         self._finished = [(length, checksum) for length, checksum in finished]
         self._find_files([Bookmark(*fields) for fields in bookmarks])
-        return Batch([], self._position())
+        return Lines([], self._position())
 
     def _position(self) -> str:
         bookmarks = [file.bookmark for file in self._files()]

@@ -7,13 +7,13 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import chain
 
+from dnsbl_server.bans.recorder import Counted, Recorder, SourcedOffence
 from dnsbl_server.config import Config
 from dnsbl_server.ingest.database import Database
 from dnsbl_server.ingest.files import FileSource
-from dnsbl_server.ingest.recorder import Counted, Recorder, Sighting
-from dnsbl_server.ingest.source import Batch, Source
+from dnsbl_server.ingest.source import Lines, LogSource
 from dnsbl_server.maillog.parser import LogParser
-from dnsbl_server.store import Store, sightings, sources
+from dnsbl_server.store import Store, duplicates, sources
 from dnsbl_server.store.sources import HEARTBEAT_SECONDS, SourceState
 
 # After this many lines in a row from no known mail server, the operator is told.
@@ -27,10 +27,12 @@ log = logging.getLogger(__name__)
 
 
 class Follower:
-    def __init__(self, config: Config, source: Source, recorder: Recorder, report: Report) -> None:
+    def __init__(
+        self, config: Config, source: LogSource, recorder: Recorder, report: Report
+    ) -> None:
         self._config, self._source, self._recorder, self._report = config, source, recorder, report
         self._database = Database(config.database)
-        self._reading = sightings.reading_of(source.name)
+        self._run = duplicates.run_of(source.name)
         self._parser = LogParser(config)
         self._state = self._saved = SourceState(source.name)
         self._saved_at = 0.0
@@ -61,14 +63,14 @@ class Follower:
 
     async def _import(self, chunks: Iterator[bytes]) -> None:
         """Counts the lines before a saved position that were passed over at the first start."""
-        parser, reading = LogParser(self._config), sightings.new_import()
+        parser, run = LogParser(self._config), duplicates.new_import()
 
         async def record(chunk: bytes, store: Store) -> list[Counted]:
             seen = [(self._source.name, o) for o in parser.parse(chunk, int(time.time())).offences]
             async with store.write() as transaction:
                 if not chunk:
-                    await sightings.end_import(transaction, reading)
-                return await self._recorder.record(transaction, reading, seen)
+                    await duplicates.end_import(transaction, run)
+                return await self._recorder.record(transaction, run, seen)
 
         for chunk in chain(filter(None, chunks), [b""]):
             self._report(await self._database.run(partial(record, chunk)))
@@ -87,7 +89,7 @@ class Follower:
         async def pass_over(store: Store) -> None:
             """An imported line that was passed over must not stand in for a new one like it."""
             async with store.write() as transaction:
-                await sightings.are_new(transaction, self._reading, digests)
+                await duplicates.are_new(transaction, self._run, digests)
 
         if digests:
             await self._database.run(pass_over)
@@ -95,9 +97,9 @@ class Follower:
         self._parse(passed._replace(parts=[]))
         await self._commit([])
 
-    def _parse(self, batch: Batch) -> list[Sighting]:
+    def _parse(self, batch: Lines) -> list[SourcedOffence]:
         state, now, name = self._state, int(time.time()), self._source.name
-        seen: list[Sighting] = []
+        seen: list[SourcedOffence] = []
         for origin, chunk in batch.parts:
             offences, lines, understood, last = self._parser.parse(chunk, now)
             seen += [(origin, offence) for offence in offences]
@@ -118,7 +120,7 @@ class Follower:
         self._state = state._replace(position=batch.position, problem=problem)
         return seen
 
-    async def _commit(self, seen: list[Sighting], *, is_last: bool = False) -> None:
+    async def _commit(self, seen: list[SourcedOffence], *, is_last: bool = False) -> None:
         counted = await self._database.run(partial(self._write, seen, is_last))
         if counted is not None:
             self._report(counted)
@@ -129,14 +131,14 @@ class Follower:
             await self._resume(from_start=False)
 
     async def _write(
-        self, seen: list[Sighting], is_last: bool, store: Store
+        self, seen: list[SourcedOffence], is_last: bool, store: Store
     ) -> list[Counted] | None:
         """None if the database is not the one that was last written to."""
         async with store.write() as transaction:
             (stored,) = await sources.status(transaction, [self._source.name])
             if stored.position not in (self._saved.position, None):
                 return None
-            counted = await self._recorder.record(transaction, self._reading, seen)
+            counted = await self._recorder.record(transaction, self._run, seen)
             state = self._state._replace(
                 sessions=self._parser.sessions.save(),
                 heartbeat=None if is_last else transaction.now,

@@ -10,15 +10,15 @@ from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from dnsbl_server.admin import lookups
+from dnsbl_server.bans import route_refresh
+from dnsbl_server.bans.recorder import Recorder
 from dnsbl_server.config import Config
 from dnsbl_server.errors import DnsblError
 from dnsbl_server.escalation.policy import policy_of
+from dnsbl_server.ingest.batches import Batch, batches_of, parsed_ahead
 from dnsbl_server.ingest.follower import PUZZLED, Report
-from dnsbl_server.ingest.portions import Portion, parsed_ahead, portions_of
-from dnsbl_server.ingest.recorder import Recorder
 from dnsbl_server.routing.router import Router
-from dnsbl_server.store import Store, open_store, routes, sightings
+from dnsbl_server.store import Store, duplicates, open_store, routes
 
 LOOKUP_SECONDS = 10
 # A file this long is worth a second process.
@@ -48,11 +48,11 @@ async def import_log(
         # A portion is many small objects without cycles, which the collector would walk in vain.
         stack.callback(gc.set_threshold, *gc.get_threshold())
         gc.set_threshold(1_000_000)
-        portions = portions_of(config, path, file.fileno())
+        batches = batches_of(config, path, file.fileno())
         if os.fstat(file.fileno()).st_size > LONG_BYTES:
-            portions = stack.enter_context(parsed_ahead(portions))
+            batches = stack.enter_context(parsed_ahead(batches))
         name = "stdin" if is_stdin else os.path.abspath(path)
-        totals = await _record(config, name, portions, report, progress)
+        totals = await _record(config, name, batches, report, progress)
     if totals.lines and not totals.understood:
         log.warning(PUZZLED, path, totals.lines)
     return totals
@@ -61,22 +61,22 @@ async def import_log(
 async def _record(
     config: Config,
     name: str,
-    portions: Iterator[Portion],
+    batches: Iterator[Batch],
     report: Report,
     progress: Callable[[int], None],
 ) -> Totals:
     recorder = Recorder(policy_of(config), Router(config.routing))
     await recorder.router.load_table()
-    totals, reading = Totals(), sightings.new_import()
+    totals, run = Totals(), duplicates.new_import()
     async with open_store(config.database) as store:
         async with store.read() as reader:
             # Each statement of many rows keeps a journal of its own, by default in a file.
             await reader.rows("PRAGMA temp_store = MEMORY")
             # Successive portions change the same index pages, which are then copied back once.
             await reader.rows("PRAGMA wal_autocheckpoint = 12000")
-        for offences, lines, understood, size in portions:
+        for offences, lines, understood, size in batches:
             async with store.write() as transaction:
-                counted = await recorder.record(transaction, reading, [(name, o) for o in offences])
+                counted = await recorder.record(transaction, run, [(name, o) for o in offences])
             totals.lines += lines
             totals.understood += understood
             totals.offences += len(counted)
@@ -84,7 +84,7 @@ async def _record(
             report(counted)
             progress(size)
         async with store.write() as transaction:
-            await sightings.end_import(transaction, reading)
+            await duplicates.end_import(transaction, run)
         await _look_up(store, recorder)
     return totals
 
@@ -96,8 +96,8 @@ async def _look_up(store: Store, recorder: Recorder) -> None:
         return
     with suppress(TimeoutError):
         async with asyncio.timeout(LOOKUP_SECONDS):
-            _, problems = await lookups.catch_up(store, policy, router)
-            for problem in problems or await lookups.refresh_systems(store, policy, router):
+            _, problems = await route_refresh.catch_up(store, policy, router)
+            for problem in problems or await route_refresh.refresh_systems(store, policy, router):
                 log.warning("%s", problem)
     async with store.read() as reader:
         if waiting := await routes.waiting(reader):

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from dnsbl_server.config.ingest import JOURNAL
-from dnsbl_server.ingest.source import BATCH_BYTES, POLL_SECONDS, Batch
+from dnsbl_server.ingest.source import BATCH_BYTES, POLL_SECONDS, Lines
 
 RESTART_SECONDS = 5
 FIRST_USER_ID = 1000
@@ -30,13 +30,13 @@ class JournalSource:
         self._entries: asyncio.Queue[bytes] = asyncio.Queue(16)
         self._started = -float("inf")
 
-    async def open(self, position: str | None, *, from_start: bool) -> Batch:
+    async def open(self, position: str | None, *, from_start: bool) -> Lines:
         await self.drain()
         self._position = position or ("@0" if from_start else f"@{time.time():.6f}")
         await self._start()
-        return Batch([], self._position)
+        return Lines([], self._position)
 
-    async def read(self) -> Batch:
+    async def read(self) -> Lines:
         if self._entries.empty():
             await asyncio.sleep(POLL_SECONDS)
         lines = []
@@ -51,9 +51,9 @@ class JournalSource:
         if has_ended and time.monotonic() - self._started > RESTART_SECONDS:
             await self.drain()
             await self._start()
-        return Batch([(self.name, b"".join(lines))] if any(lines) else [], self._position)
+        return Lines([(self.name, b"".join(lines))] if any(lines) else [], self._position)
 
-    async def drain(self) -> Batch:
+    async def drain(self) -> Lines:
         for listener in self._listeners:
             listener.cancel()
         await asyncio.gather(*self._listeners, return_exceptions=True)
@@ -62,7 +62,7 @@ class JournalSource:
                 self._process.kill()
             await self._process.communicate()
         self._process, self._listeners, self._entries = None, [], asyncio.Queue(16)
-        return Batch([], self._position)
+        return Lines([], self._position)
 
     async def _start(self) -> None:
         # --after-cursor would skip an unread entry if the cursor's own has been vacuumed.

@@ -39,29 +39,31 @@ async def keep_maps(config: Config) -> None:
 
 async def _write_on_change(config: Config) -> None:
     # Only the child needs the index.
-    from dnsbl_server.admin.rspamd_maps import make_maps, write_maps
+    from dnsbl_server.export.rspamd_maps import make_maps, write_maps
     from dnsbl_server.index.plan import Plan
-    from dnsbl_server.index.view import View
+    from dnsbl_server.index.tracker import ZoneTracker
     from dnsbl_server.lists import loader
     from dnsbl_server.store import open_store
 
     zone, paths = config.zone_name(config.maps.zone), (config.maps.ip, config.maps.asn)
-    view, changed, problem = View(Plan(config)), asyncio.Event(), ""
-    view.listeners.append(lambda _: changed.set())
-    following = asyncio.create_task(view.follow())
-    await view.settled.wait()
+    tracker, changed, problem = ZoneTracker(Plan(config)), asyncio.Event(), ""
+    tracker.listeners.append(lambda _: changed.set())
+    following = asyncio.create_task(tracker.follow())
+    await tracker.settled.wait()
     versions = object()
     while not following.done():
         started = time.monotonic()
         if versions != (found := loader.files_stamp(config, time.time())):
             versions = found
-            view.adopt(Plan(config, view.plan.files | loader.read_files(config)[0]))
+            tracker.adopt(Plan(config, tracker.plan.files | loader.read_files(config)[0]))
         is_missing = not all(path.exists() for path in paths if path)
-        if (changed.is_set() or problem or is_missing) and not view.trouble:
+        if (changed.is_set() or problem or is_missing) and not tracker.trouble:
             changed.clear()
             try:
                 async with open_store(config.database, create=False) as store:
-                    maps = await make_maps(config, zone, view.catalog, store, int(time.time()))
+                    maps = await make_maps(
+                        config, zone, tracker.zone_table, store, int(time.time())
+                    )
                 write_maps(maps, *paths)
                 problem = ""
             except DnsblError as error:

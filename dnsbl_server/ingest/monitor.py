@@ -9,18 +9,18 @@ import signal
 from contextlib import AsyncExitStack
 
 from dnsbl_server import systemd
-from dnsbl_server.admin.outputs import check_maps
+from dnsbl_server.bans.recorder import Recorder
 from dnsbl_server.config import Config
 from dnsbl_server.config.ingest import JOURNAL, SYSLOG
 from dnsbl_server.errors import DnsblError
 from dnsbl_server.escalation.policy import policy_of
+from dnsbl_server.export.outputs import check_maps
 from dnsbl_server.ingest import upkeep
 from dnsbl_server.ingest.files import FileSource
 from dnsbl_server.ingest.follower import Follower, Report
 from dnsbl_server.ingest.journald import JournalSource
 from dnsbl_server.ingest.mapkeeper import keep_maps
-from dnsbl_server.ingest.recorder import Recorder
-from dnsbl_server.ingest.source import Source
+from dnsbl_server.ingest.source import LogSource
 from dnsbl_server.ingest.syslog import SyslogSource
 from dnsbl_server.routing.router import Router
 
@@ -82,7 +82,7 @@ async def _run(config: Config, report: Report, from_start: bool, stopping: async
             raise errors.exceptions[0] from None
 
 
-def _source(config: Config, name: str) -> Source:
+def _source(config: Config, name: str) -> LogSource:
     settings = config.ingest
     if name == SYSLOG:
         return SyslogSource(settings.syslog, settings.syslog_senders)

@@ -7,20 +7,20 @@ POLL_SECONDS = 0.04
 BATCH_BYTES = 2 * 1024**2
 
 
-class Batch(NamedTuple):
+class Lines(NamedTuple):
     parts: list[tuple[str, bytes]]  # runs of whole lines, each with the name of where it is from
     position: str | None  # from which to go on after these lines
 
 
-class Source(Protocol):
+class LogSource(Protocol):
     name: str
     problem: str  # why it cannot be read now; empty if it can
 
-    async def open(self, position: str | None, *, from_start: bool) -> Batch:
+    async def open(self, position: str | None, *, from_start: bool) -> Lines:
         """Goes to a saved position. Without one, returns the last lines that it passes over."""
 
-    async def read(self) -> Batch:
+    async def read(self) -> Lines:
         """The next lines, or none after a short wait."""
 
-    async def drain(self) -> Batch:
+    async def drain(self) -> Lines:
         """Stops, and returns the lines that could not be read again later."""

@@ -11,7 +11,7 @@ from contextlib import suppress
 from dnsbl_server.config.ingest import SYSLOG
 from dnsbl_server.config.values import Endpoint
 from dnsbl_server.errors import DnsblError
-from dnsbl_server.ingest.source import POLL_SECONDS, Batch
+from dnsbl_server.ingest.source import POLL_SECONDS, Lines
 from dnsbl_server.targets import Network, parse_address
 
 MAX_MESSAGE_BYTES = 64 * 1024
@@ -35,7 +35,7 @@ class SyslogSource:
         self._waiting_bytes = 0
         self._warned = -float("inf")
 
-    async def open(self, position: str | None, *, from_start: bool) -> Batch:
+    async def open(self, position: str | None, *, from_start: bool) -> Lines:
         for endpoint in self._endpoints[len(self._servers) :]:
             try:
                 await self._listen(endpoint)
@@ -43,13 +43,13 @@ class SyslogSource:
                 raise DnsblError(
                     f"cannot listen for syslog on {endpoint}: {error.strerror}"
                 ) from None
-        return Batch([], None)
+        return Lines([], None)
 
-    async def read(self) -> Batch:
+    async def read(self) -> Lines:
         await asyncio.sleep(0 if self._waiting else POLL_SECONDS)
         return self._take()
 
-    async def drain(self) -> Batch:
+    async def drain(self) -> Lines:
         for server in self._servers:
             server.close()
         await asyncio.sleep(POLL_SECONDS)
@@ -126,10 +126,10 @@ class SyslogSource:
             self._waiting.setdefault(origin, []).extend(lines)
             self._waiting_bytes += sum(len(line) + 64 for line in lines)
 
-    def _take(self) -> Batch:
+    def _take(self) -> Lines:
         parts = [(origin, b"".join(lines)) for origin, lines in self._waiting.items()]
         self._waiting, self._waiting_bytes = {}, 0
-        return Batch(parts, None)
+        return Lines(parts, None)
 
     def _warn(self, message: str) -> None:
         if time.monotonic() - self._warned > _WARNING_SECONDS:

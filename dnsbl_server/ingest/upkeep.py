@@ -6,7 +6,8 @@ import time
 from contextlib import aclosing
 from functools import partial
 
-from dnsbl_server.admin import lookups
+from dnsbl_server.backoff import Backoff
+from dnsbl_server.bans import route_refresh
 from dnsbl_server.config import Config
 from dnsbl_server.errors import DnsblError
 from dnsbl_server.escalation.policy import Policy, policy_of
@@ -43,38 +44,39 @@ async def keep_routes(config: Config, router: Router) -> None:
 
 
 async def _keep_origins(database: Database, policy: Policy, router: Router) -> None:
-    pause = IDLE_SECONDS
+    backoff = Backoff(2 * IDLE_SECONDS, LONGEST_PAUSE_SECONDS)
     async with aclosing(database):
         while True:
-            done = await database.run(partial(lookups.look_up_some, policy=policy, router=router))
+            done = await database.run(
+                partial(route_refresh.look_up_some, policy=policy, router=router)
+            )
             if done.answered:
-                pause = IDLE_SECONDS
+                backoff.reset()
                 continue
             if done.problem:
-                pause = min(2 * pause, LONGEST_PAUSE_SECONDS)
                 log.warning("%s; it will be asked again", done.problem)
-            await asyncio.sleep(pause if done.problem else IDLE_SECONDS)
+            await asyncio.sleep(backoff.failed() if done.problem else IDLE_SECONDS)
 
 
 async def _keep_tables(database: Database, policy: Policy, router: Router) -> None:
     """Applies each new table to the addresses on record, and keeps the networks of ASes current."""
-    is_new, due, pause = True, 0.0, IDLE_SECONDS
+    is_new, due, backoff = True, 0.0, Backoff(4 * IDLE_SECONDS, HOUR, factor=4)
     waiting: set[int | None] = set()
 
     async def refresh(store: Store) -> list[str] | None:
         if is_new:
-            await lookups.name_systems(store, router)
-            await lookups.place_addresses(store, policy, router, unrouted_only=True)
+            await route_refresh.name_systems(store, router)
+            await route_refresh.place_addresses(store, policy, router, unrouted_only=True)
         async with store.read() as reader:
-            owing = {owed.asn for owed in await standings.owed(reader)}
+            owing = {queued.asn for queued in await standings.queued_prefixes(reader)}
         if not is_new and owing <= waiting and time.monotonic() < due:
             return None
-        problems = await lookups.refresh_systems(store, policy, router)
+        problems = await route_refresh.refresh_systems(store, policy, router)
         waiting.clear()
         waiting.update(owing if problems else {None})
         if not problems:
             async with store.read() as reader:
-                waiting.update(owed.asn for owed in await standings.owed(reader))
+                waiting.update(queued.asn for queued in await standings.queued_prefixes(reader))
         return problems
 
     async with aclosing(database):
@@ -82,7 +84,8 @@ async def _keep_tables(database: Database, policy: Policy, router: Router) -> No
             if (problems := await database.run(refresh)) is not None:
                 for problem in problems:
                     log.warning("%s; it will be asked again", problem)
-                pause = min(4 * pause, HOUR) if problems else IDLE_SECONDS
-                due = time.monotonic() + (pause if problems else HOUR)
+                if not problems:
+                    backoff.reset()
+                due = time.monotonic() + (backoff.failed() if problems else HOUR)
             await asyncio.sleep(2 * IDLE_SECONDS)
             is_new = await load_table(router, once_still=True)

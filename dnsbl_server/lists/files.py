@@ -7,7 +7,7 @@ from pathlib import Path
 
 from dnsbl_server.errors import DnsblError
 from dnsbl_server.formats import bind_list, csv_list, detect, json_list, ldif_zone, plain
-from dnsbl_server.formats.entries import Entry, Lines, Reading
+from dnsbl_server.formats.entries import Entry, Lines, Rows
 from dnsbl_server.textfile import decode, read_chunks, wide_encoding
 
 # No real list unpacks to more than this many times its size. It stops a gzip bomb early.
@@ -45,7 +45,7 @@ class ListFile:
     def is_blank(self) -> bool:
         return not any(line.strip() for line in self.head)
 
-    def entries(self, format: str) -> Reading:
+    def entries(self, format: str) -> Rows:
         """For one of ENTRY_FORMATS."""
         lines: Lines = (
             numbered
@@ -77,7 +77,7 @@ def formats_of(files: Sequence[ListFile], format: str) -> list[str]:
     return [next(line_formats) if kind == detect.LINES else kind for kind in own]
 
 
-def _read_ldif(lines: Lines) -> Reading:
+def _read_ldif(lines: Lines) -> Rows:
     for number, found in ldif_zone.read(lines):
         if isinstance(found, str):
             yield number, ValueError(found)

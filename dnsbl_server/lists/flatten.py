@@ -5,7 +5,7 @@ from itertools import pairwise
 
 from dnsbl_server.formats.entries import Entry
 from dnsbl_server.index.protocol import FOREVER, SUBJECT, AddressList, Hit
-from dnsbl_server.index.zone import Source
+from dnsbl_server.index.zone import ListGroup
 from dnsbl_server.model import MAX_REASON_BYTES, NEVER_LISTED
 from dnsbl_server.targets import Network, networks_between
 from dnsbl_server.text import printable
@@ -15,7 +15,7 @@ from dnsbl_server.textfile import decode
 _BLOCKS = (*(Network(4, octet << 24, 8) for octet in range(256)), Network(6, 0, 0))
 
 
-def entries_of(source: Source, allowlist: AddressList | None, now: int) -> Iterator[Entry]:
+def entries_of(source: ListGroup, allowlist: AddressList | None, now: int) -> Iterator[Entry]:
     """In order of address, less what is allowed. A listing with no hole in it stays whole."""
     holes = [allowlist] if allowlist else []
     lists: list[AddressList] = [*source.lists, *holes]

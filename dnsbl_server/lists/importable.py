@@ -7,7 +7,7 @@ from dnsbl_server.config.lists import ListSettings
 from dnsbl_server.errors import DnsblError
 from dnsbl_server.formats.entries import Entry, TooWideError, listable
 from dnsbl_server.index.packed import PackedTable
-from dnsbl_server.index.zone import Source
+from dnsbl_server.index.zone import ListGroup
 from dnsbl_server.lists.compiler import compile_list, findings_of
 from dnsbl_server.lists.files import ENTRY_FORMATS, ListFile, formats_of
 from dnsbl_server.lists.findings import Findings
@@ -31,7 +31,7 @@ def read_importable(path: Path, format: str, now: int) -> tuple[list[Entry], Fin
         compiled = compile_list("", settings, [file], now)
         findings = findings_of(compiled)
         findings.remarks.clear()
-        if compiled.expires is not None and compiled.expires < now:
+        if compiled.has_expired(now):
             raise DnsblError(f"{file.label}: its $TIMESTAMP has expired")
         if (share := max(findings.shares)) > MAX_SHARE:
             raise DnsblError(f"{file.label} is too wide: it lists {share:.0%} of the internet")
@@ -71,7 +71,7 @@ def _read_entries(file: ListFile, kind: str, findings: Findings) -> Iterator[Ent
 
 def _from_tables(label: str, tables: Iterable[PackedTable], now: int) -> Iterator[Entry]:
     for table in tables:
-        for entry in entries_of(Source("", (table,), 0), None, now):
+        for entry in entries_of(ListGroup("", (table,), 0), None, now):
             if entry.code and not LOOPBACK.contains(Network.host(4, entry.code)):
                 raise DnsblError(
                     f"{label}: {entry.target} has the code {format_code(entry.code)},"
@@ -92,7 +92,7 @@ def _without_exclusions(entries: list[Entry], now: int) -> list[Entry]:
         if isinstance(entry.target, Network):
             value = EXCLUDED if entry.excluded else builder.collector.value(position, b"")
             builder.add([entry.target], value)
-    source = Source("", (builder.build(Overlap.FIRST).table,), 0)
+    source = ListGroup("", (builder.build(Overlap.FIRST).table,), 0)
     return [
         *(entry for entry in entries if isinstance(entry.target, Asn) and not entry.excluded),
         *(

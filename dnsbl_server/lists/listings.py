@@ -39,10 +39,10 @@ class ListingReader:
             self._overlap = Overlap.ALL_OR_EXCLUSION
         if format in ("plain", "rspamd"):
             lines = ((number, decode(raw)) for number, raw in odd_lines(file.chunks, self._scan))
-            reading = plain.read(lines, as_numbers=format == "rspamd")
+            rows = plain.read(lines, as_numbers=format == "rspamd")
         else:
-            reading = file.entries(format)
-        for number, found in reading:
+            rows = file.entries(format)
+        for number, found in rows:
             if not isinstance(found, Entry):
                 findings.note(file.label, number, found)
             elif isinstance(found.target, Asn) and not self._routes_path:

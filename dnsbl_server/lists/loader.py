@@ -7,14 +7,15 @@ import time
 from collections.abc import Sequence
 from pathlib import Path
 
+from dnsbl_server import __version__
 from dnsbl_server.config import Config
-from dnsbl_server.config.lists import ListSettings, label_of
+from dnsbl_server.config.lists import DatasetSettings, ListSettings, label_of
 from dnsbl_server.errors import DnsblError
 from dnsbl_server.escalation.wording import number_of
 from dnsbl_server.index.compiled import CompiledList, to_image
-from dnsbl_server.lists.cache import FetchState, ListCache, rung_alarm
-from dnsbl_server.lists.compiler import findings_of
-from dnsbl_server.lists.version import is_current, is_made_with, read_version, stamp
+from dnsbl_server.lists.cache import FetchState, ListCache, digest, rung_alarm
+from dnsbl_server.lists.compiler import compile_list, findings_of
+from dnsbl_server.lists.files import ListFile
 from dnsbl_server.times import MINUTE, format_instant
 
 log = logging.getLogger(__name__)
@@ -205,6 +206,129 @@ def _announce(name: str, compiled: CompiledList) -> None:
     for message in findings_of(compiled).report(LOGGED_PROBLEMS):
         log.warning("list %s: %s", name, message)
     log.info("list %s: %s", name, number_of(compiled.entries, "entry", "entries"))
-    if compiled.expires is not None and compiled.expires < time.time():
-        when = format_instant(compiled.expires)
+    if compiled.has_expired(time.time()):
+        when = format_instant(compiled.expires or 0)
         log.error("list %s: its $TIMESTAMP expired at %s; its zones give SERVFAIL", name, when)
+
+
+READ_ATTEMPTS = 3
+PAUSE_SECONDS = 0.3
+
+
+def stamp(settings: ListSettings, paths: Sequence[Path]) -> list[list[int] | None]:
+    """Changes whenever one of the files does."""
+    return [_stamp(path) for path in (*paths, *filter(None, [settings.routes]))]
+
+
+def read_version(
+    name: str, settings: ListSettings, paths: Sequence[Path], old: CompiledList | None
+) -> CompiledList:
+    """Raises DnsblError if the files cannot be read, or are not fit to replace `old`."""
+    label = label_of(settings.url) if settings.url else ""
+    whole = label or ", ".join(map(str, paths))
+    unzip = not isinstance(settings, DatasetSettings) or settings.unzip
+    for _ in range(READ_ATTEMPTS):
+        before = stamp(settings, paths)
+        modified = max((one[-1] // 10**9 for one in before[: len(paths)] if one), default=0)
+        files = [ListFile(path, settings.max_size, label=label, unzip=unzip) for path in paths]
+        try:
+            compiled = compile_list(name, settings, files, int(time.time()), modified)
+        except MemoryError:
+            raise DnsblError(f"{whole}: there is not enough memory to compile it") from None
+        if stamp(settings, paths) == before:
+            if reason := objection(settings, compiled, old):
+                raise DnsblError(f"{whole} is refused: {reason}")
+            compiled.notes.update(settings=_identity(settings), stamp=before)
+            return compiled
+        time.sleep(PAUSE_SECONDS)
+    raise DnsblError(f"{whole}: it keeps changing while it is read")
+
+
+def is_made_with(compiled: CompiledList, settings: ListSettings) -> bool:
+    return compiled.notes.get("settings") == _identity(settings)
+
+
+def is_current(compiled: CompiledList, settings: ListSettings, paths: Sequence[Path]) -> bool:
+    if not is_made_with(compiled, settings) or compiled.notes["stamp"] != stamp(settings, paths):
+        return False
+    expiry = findings_of(compiled).next_expiry
+    return expiry is None or time.time() < expiry
+
+
+def _identity(settings: ListSettings) -> str:
+    return digest((__version__, settings))
+
+
+def _stamp(path: Path) -> list[int] | None:
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return [status.st_ino, status.st_size, status.st_ctime_ns, status.st_mtime_ns]
+
+
+# The size of a list smaller than this says nothing about the next version's.
+LARGE = 100
+# By how much the listed share of the IPv4 and of the IPv6 internet may always grow.
+_GROWTH = {"IPv4": 0.02, "IPv6": 0.002}
+_FIRST_SHARE = 0.5
+
+
+def objection(settings: ListSettings, new: CompiledList, old: CompiledList | None) -> str | None:
+    """Why not; None if it is. A download is held to more than a file that its owner edits."""
+    if not settings.guard:
+        return None
+    if old is None and isinstance(settings, DatasetSettings):
+        return None  # rbldnsd would start
+    return (
+        _not_a_list(settings, new, old)
+        or _too_wide(settings, new, old)
+        or _cut_short(settings, new, old)
+    )
+
+
+def _not_a_list(settings: ListSettings, new: CompiledList, old: CompiledList | None) -> str | None:
+    found = findings_of(new)
+    if not new.entries and (found.bad_lines or found.titles):
+        return f"nothing in it is an entry ({found.report()[0]})"
+    if settings.url and not new.entries:
+        return "the download is empty"
+    if old is None:
+        return None
+    before = findings_of(old)
+    # Scripts written for rbldnsd empty a small list by truncating its file.
+    fewest = LARGE if isinstance(settings, DatasetSettings) else 1
+    if found.is_blank and not before.is_blank and new.entries < old.entries >= fewest:
+        return "a file is empty (to empty one on purpose, leave a comment in it)"
+    if found.bad_lines > max(new.entries, 2 * before.bad_lines, 10):
+        return f"most of its lines are bad, from {found.problems[0]}"
+    return None
+
+
+def _too_wide(settings: ListSettings, new: CompiledList, old: CompiledList | None) -> str | None:
+    found, before = findings_of(new), old and findings_of(old)
+    if before and len(found.too_wide) > 2 * len(before.too_wide):
+        return found.too_wide[-1]
+    for index, (family, growth) in enumerate(_GROWTH.items()):
+        share, earlier = found.shares[index], before.shares[index] if before else 0
+        if before and share > earlier + max(growth, earlier / 4):
+            return f"it lists {share:.1%} of the {family} internet, up from {earlier:.1%}"
+        if not before and settings.url and share >= _FIRST_SHARE:
+            return f"it lists {share:.0%} of the {family} internet"
+    return None
+
+
+def _cut_short(settings: ListSettings, new: CompiledList, old: CompiledList | None) -> str | None:
+    found = findings_of(new)
+    if found.cut_short and (not findings_of(old).cut_short if old else settings.url):
+        return f"it is cut short ({found.cut_short})"
+    if old is None or new.entries > old.entries:
+        return None
+    is_large = old.entries >= LARGE
+    ends_badly = findings_of(old).is_terminated and not found.is_terminated
+    if ends_badly and (settings.url or (is_large and new.entries < 0.9 * old.entries)):
+        return "it is cut short: it ends in the middle of a line"
+    if settings.url and is_large and new.entries < old.entries / 2:
+        left = number_of(new.entries, "entry", "entries")
+        return f"it seems cut short: {left}, down from {old.entries:,}"
+    return None

@@ -17,7 +17,7 @@ Kind = Literal[
 ]
 
 
-class Event(NamedTuple):
+class LogEvent(NamedTuple):
     kind: Kind
     client: str
     temporary: bool = False

@@ -7,7 +7,7 @@ The HELO name comes before the client, and may itself look like `[198.51.100.7]`
 
 import re
 
-from dnsbl_server.maillog.events import IP, QUOTED, Event, Line, Sessions
+from dnsbl_server.maillog.events import IP, QUOTED, Line, LogEvent, Sessions
 
 _ID = r"[0-9A-Za-z]{6}-[0-9A-Za-z]{6,11}-[0-9A-Za-z]{2,4}"
 # The HELO name cannot run on into the fields that follow the real client.
@@ -32,23 +32,25 @@ OPENING = re.compile(
 )
 
 
-def parse(line: Line, sessions: Sessions) -> list[Event]:
+def parse(line: Line, sessions: Sessions) -> list[LogEvent]:
     if match := _REJECT.match(line.message):
         queue_id, helo, client, sender, temporary, stage, address, body, reply = match.groups("")
         if _ANOTHER_CLIENT.search(reply) and _ANOTHER_CLIENT.search(_QUOTED.sub("", reply)):
             return []  # a server that takes any HELO name has logged one that mimics a whole line
         recipients, echoes = (address,) if stage == "RCPT" else (), (sender, address, helo)
         if body:
-            return [Event("content", client, bool(temporary), reply, (), echoes, queue_id)]
+            return [LogEvent("content", client, bool(temporary), reply, (), echoes, queue_id)]
         if temporary and not reply:  # what Exim logs when something of its own could not be done
-            return [Event("recipient", client, recipients=recipients)]
-        return [Event("reject", client, bool(temporary), reply, recipients, echoes)]
+            return [LogEvent("recipient", client, recipients=recipients)]
+        return [LogEvent("reject", client, bool(temporary), reply, recipients, echoes)]
     if match := _SASL.match(line.message):
-        return [] if ") [" in match[3].partition("(set_id=")[0] else [Event("sasl", match[2])]
+        return [] if ") [" in match[3].partition("(set_id=")[0] else [LogEvent("sasl", match[2])]
     if match := _ARRIVED.match(line.message):
         sessions.remember(f"{line.host} {match[1]}", match[3])
     elif (match := _DELIVERED.match(line.message)) and (
         client := sessions.clients.get(f"{line.host} {match[1]}", "")
     ):
-        return [Event("recipient", client, recipients=(match[3] or match[2],), queue_id=match[1])]
+        return [
+            LogEvent("recipient", client, recipients=(match[3] or match[2],), queue_id=match[1])
+        ]
     return []

@@ -9,7 +9,7 @@ from functools import lru_cache
 
 from dnsbl_server.config import Config
 from dnsbl_server.escalation.policy import policy_of
-from dnsbl_server.maillog.events import Event
+from dnsbl_server.maillog.events import LogEvent
 
 
 def _any_of(*phrases: str) -> re.Pattern[str]:
@@ -69,7 +69,7 @@ class Judge:
         self._own_zone = re.compile(rf"(?<![\w.-])(?:{zones})(?!\.?[\w-])")
         self._weigh = lru_cache(maxsize=1024)(self._weigh_reply)
 
-    def rule_for(self, event: Event) -> str | None:
+    def rule_for(self, event: LogEvent) -> str | None:
         kind, _, temporary, reply = event[:4]
         if self._traps and self._is_trap(event.recipients):
             return "trap"

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from dnsbl_server.config import Config
 from dnsbl_server.errors import InvalidValueError
 from dnsbl_server.maillog import exim, postfix, rspamd, sendmail
-from dnsbl_server.maillog.events import Event, Line, Sessions
+from dnsbl_server.maillog.events import Line, LogEvent, Sessions
 from dnsbl_server.maillog.judge import Judge
 from dnsbl_server.maillog.stamps import STAMP, StampReader
 from dnsbl_server.targets import Network, parse_address
@@ -34,7 +34,7 @@ _HEADER = re.compile(
 _REPEATED = re.compile(r"message repeated ([0-9]{1,9}) times: \[ ?(.*)\]\Z")
 _OWN_STAMP = re.compile(rf"{STAMP} (?:\[[0-9]+\] )?")
 
-Parse = Callable[[Line, Sessions], list[Event]]
+Parse = Callable[[Line, Sessions], list[LogEvent]]
 
 
 class Offence(NamedTuple):
@@ -46,7 +46,7 @@ class Offence(NamedTuple):
     message: int | None  # stands for the queue id; its lowest bit is set if rspamd tells of it
 
 
-class Findings(NamedTuple):
+class Parsed(NamedTuple):
     offences: list[Offence]
     lines: int
     understood: int
@@ -65,7 +65,7 @@ class LogParser:
         self._marks = ["reject", ", nrcpts=", "... User unknown"]
         self._marks += ["authenticat", "AUTH failure"] * config.ingest.sasl
 
-    def parse(self, chunk: bytes, now: int) -> Findings:
+    def parse(self, chunk: bytes, now: int) -> Parsed:
         """Takes whole lines, each ending in LF. A crash or a truncation can leave NULs in a log."""
         text = "\n" + chunk.replace(b"\0", b"").decode(errors="replace")
         lines = text.split("\n") if self._reads_everything else _lines_with(self._marks, text)
@@ -74,7 +74,7 @@ class LogParser:
         stamp = last and self._stamps.read(last.stamp, now)
         count = chunk.count(b"\n")
         understood = max(_understood(text, count), min(count, len(offences)))
-        return Findings(offences, count, understood, stamp[0] if stamp else None)
+        return Parsed(offences, count, understood, stamp[0] if stamp else None)
 
     def _offences(self, text: str, now: int) -> list[Offence]:
         line, repeats = _split(text), 1

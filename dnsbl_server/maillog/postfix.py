@@ -8,7 +8,7 @@ rightmost trailer that parses is the real one.
 
 import re
 
-from dnsbl_server.maillog.events import IP, QUOTED, Event, Line, Sessions
+from dnsbl_server.maillog.events import IP, QUOTED, Line, LogEvent, Sessions
 
 _CLIENT = rf"[^\s\[\]]*+\[({IP})\](?::[0-9]++)?"
 _ADDRESS = rf'<((?:[^"<> \\]++|{QUOTED})*+)>'
@@ -28,7 +28,7 @@ _ACCEPTED = re.compile(rf"(\w++): client={_CLIENT}")
 _DELIVERED = re.compile(rf"(\w++): to={_ADDRESS}(?:, orig_to={_ADDRESS})?, ")
 
 
-def parse(line: Line, sessions: Sessions) -> list[Event]:
+def parse(line: Line, sessions: Sessions) -> list[LogEvent]:
     message = line.message
     if match := _REJECT.match(message):
         queue_id, action, client, rest = match.groups()
@@ -39,19 +39,19 @@ def parse(line: Line, sessions: Sessions) -> list[Event]:
         temporary, echoes = reply[:1] == "4" or is_turned_away, (sender, recipient, helo)
         if action == "milter-reject":
             queue_id = "" if queue_id == "NOQUEUE" else queue_id
-            return [Event("content", client, temporary, reply, recipients, echoes, queue_id)]
+            return [LogEvent("content", client, temporary, reply, recipients, echoes, queue_id)]
         if action == "reject" and queue_id == "NOQUEUE":
-            return [Event("reject", client, temporary, reply, recipients, echoes)]
-        return [Event("recipient", client, recipients=recipients)]
+            return [LogEvent("reject", client, temporary, reply, recipients, echoes)]
+        return [LogEvent("recipient", client, recipients=recipients)]
     if match := _SASL.match(message):
-        return [Event("sasl", match[1], reply=match[2] or "")]
+        return [LogEvent("sasl", match[1], reply=match[2] or "")]
     if match := _ACCEPTED.match(message):
         sessions.remember(f"{line.host} {match[1]}", match[2])
     elif match := _DELIVERED.match(message):
         key = f"{line.host} {match[1]}"
         if client := sessions.clients.get(key):
             return [
-                Event("recipient", client, recipients=(match[3] or match[2],), queue_id=match[1])
+                LogEvent("recipient", client, recipients=(match[3] or match[2],), queue_id=match[1])
             ]
     elif message.endswith(": removed"):  # Postfix uses a queue id again
         sessions.clients.pop(f"{line.host} {message.partition(':')[0]}", None)

@@ -9,7 +9,7 @@ is not read at all.
 
 import re
 
-from dnsbl_server.maillog.events import IP, Event, Line, Sessions
+from dnsbl_server.maillog.events import IP, Line, LogEvent, Sessions
 
 # What rspamd replies when it rejects a message for its score.
 DEFAULT_REPLY = "Spam message rejected"
@@ -24,7 +24,7 @@ _RECIPIENTS = re.compile(r", digest: <\w+>, rcpts: <([^<>]*)>")
 _SYMBOL = re.compile(r"(?:^|\},)(\w+)\(")
 
 
-def parse(line: Line, sessions: Sessions) -> list[Event]:
+def parse(line: Line, sessions: Sessions) -> list[LogEvent]:
     message = line.message
     if not _START.match(message):
         return []
@@ -37,11 +37,11 @@ def parse(line: Line, sessions: Sessions) -> list[Event]:
     listed = _RECIPIENTS.search(tail)
     recipients = tuple(listed[1].split(",")) if listed else ()
     if verdict[1] != "reject":
-        return [Event("recipient", client[2], recipients=recipients, queue_id=queue_id)]
+        return [LogEvent("recipient", client[2], recipients=recipients, queue_id=queue_id)]
     forced = _FORCED.match(tail, max(0, tail.rfind(", forced: ")))
     sender = _SENDER.match(message, client.end(), verdict.start())
     return [
-        Event(
+        LogEvent(
             "content",
             client[2],
             reply=forced[1] if forced else DEFAULT_REPLY,

@@ -11,7 +11,7 @@ from the `from=` line of its queue id. That line may come before or after it.
 
 import re
 
-from dnsbl_server.maillog.events import IP, QUOTED, Event, Line, Sessions
+from dnsbl_server.maillog.events import IP, QUOTED, Line, LogEvent, Sessions
 
 _RELAY = rf"relay=(?:[^\s\[\]]++ ?)?\[(?:IPv6:)?({IP})\](?: \(may be forged\))?"
 _ARGUMENT = rf'<(?:[^"<>()\\]++|{QUOTED})*+>|[^\s"<>()\\,]*+'
@@ -30,7 +30,7 @@ _DELIVERED = re.compile(r'to=((?:<[^<>"\s]*+>,?)++) ')
 _UNKNOWN = "... User unknown"
 
 
-def parse(line: Line, sessions: Sessions) -> list[Event]:
+def parse(line: Line, sessions: Sessions) -> list[LogEvent]:
     queue_id, text = _split(line.message)
     key = f"{line.host} {queue_id}"
     if match := _RULESET.match(text):
@@ -40,10 +40,10 @@ def parse(line: Line, sessions: Sessions) -> list[Event]:
         by_list = rule == "check_relay" and second.startswith("127.") and " listed at " not in reply
         recipients = (address,) if rule == "check_rcpt" else ()
         return [
-            Event("reject", client, reply[0] == "4", reply, recipients, (address,), "", by_list)
+            LogEvent("reject", client, reply[0] == "4", reply, recipients, (address,), "", by_list)
         ]
     if match := _SASL.match(text):
-        return [Event("sasl", match[2], reply=match[1])]
+        return [LogEvent("sasl", match[2], reply=match[1])]
     if not queue_id:
         return []
     if match := _ENVELOPE.match(text):
@@ -63,25 +63,25 @@ def parse(line: Line, sessions: Sessions) -> list[Event]:
     return [event] if event and client else []
 
 
-def _joined(queue_id: str, text: str, client: str, sender: str) -> Event | None:
+def _joined(queue_id: str, text: str, client: str, sender: str) -> LogEvent | None:
     """The event of a line that does not say who the client is."""
     if text.endswith(_UNKNOWN):
         recipient = _bare(text.removesuffix(_UNKNOWN))
-        return Event("reject", client, False, "550 5.1.1 User unknown", (recipient,))
+        return LogEvent("reject", client, False, "550 5.1.1 User unknown", (recipient,))
     if match := _MILTER.match(text):
         field, value, reply = match[1], _bare(match[2] or ""), match[3]
         recipients = (value,) if field == "to" else ()
         # A milter that refuses before the message is sent does so once for each recipient.
         message = "" if field else queue_id
-        return Event(
+        return LogEvent(
             "content", client, reply[0] == "4", reply, recipients, (sender, value), message
         )
     if match := _ANY_REJECT.match(text):
         reply = f"{match[1][:10]} {match[1].rpartition('... ')[2]}"
-        return Event("reject", client, reply[0] == "4", reply, (), (sender,))
+        return LogEvent("reject", client, reply[0] == "4", reply, (), (sender,))
     if match := _DELIVERED.match(text):
         addresses = tuple(map(_bare, match[1].rstrip(",").split(",")))
-        return Event("recipient", client, recipients=addresses, queue_id=queue_id)
+        return LogEvent("recipient", client, recipients=addresses, queue_id=queue_id)
     return None
 
 

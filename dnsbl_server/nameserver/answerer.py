@@ -10,8 +10,8 @@ from pathlib import Path
 from dnslib import RCODE
 
 from dnsbl_server.config import transfers
-from dnsbl_server.index.view import View
-from dnsbl_server.index.zone import Catalog
+from dnsbl_server.index.tracker import ZoneTracker
+from dnsbl_server.index.zone import ZoneTable
 from dnsbl_server.nameserver import counters, relay
 from dnsbl_server.nameserver.budget import Budget
 from dnsbl_server.nameserver.fastpath import load_engine
@@ -23,18 +23,18 @@ from dnsbl_server.native._engine import Engine
 
 class Answerer:
     def __init__(
-        self, view: View, counts: memoryview, rows: dict[str, int], channel: socket.socket
+        self, tracker: ZoneTracker, counts: memoryview, rows: dict[str, int], channel: socket.socket
     ) -> None:
-        self.view = view
+        self.tracker = tracker
         self.engine = Engine(counts)
         self.budget = Budget()
         self.query_log = QueryLog()
         self.last_served: object = None  # the UDP server or TCP connection
         self._counts, self._rows, self._channel = counts, rows, channel
-        self._loaded: Catalog | None = None
+        self._loaded: ZoneTable | None = None
         self._tasks: set[asyncio.Task[None]] = set()
-        view.listeners.append(lambda _: self._load())
-        self.reopen_log(view.plan.config.server.query_log)
+        tracker.listeners.append(lambda _: self._load())
+        self.reopen_log(tracker.plan.config.server.query_log)
 
     def reopen_log(self, path: Path | None) -> None:
         self.query_log.reopen(path)
@@ -44,9 +44,13 @@ class Answerer:
     def answer_slowly(self, request: relay.Request) -> Response:
         """For what the engine declined. Call it from a job of the budget."""
         response = respond(
-            self.view.catalog, request.packet, request.client, int(time.time()), tcp=request.tcp
+            self.tracker.zone_table,
+            request.packet,
+            request.client,
+            int(time.time()),
+            tcp=request.tcp,
         )
-        if response.relay and not transfers.is_needed(self.view.plan.config):
+        if response.relay and not transfers.is_needed(self.tracker.plan.config):
             response = response._replace(relay=False)
         if not response.relay:
             self._note(request, response)
@@ -75,11 +79,11 @@ class Answerer:
         return task
 
     def _load(self) -> None:
-        if self._loaded is not self.view.catalog:
-            self._loaded = self.view.catalog
+        if self._loaded is not self.tracker.zone_table:
+            self._loaded = self.tracker.zone_table
             entries = self.query_log.entries if self.query_log.is_open else None
             load_engine(
-                self.engine, self._loaded, self.view.plan.config.server, self._rows, entries
+                self.engine, self._loaded, self.tracker.plan.config.server, self._rows, entries
             )
 
     def _note(self, request: relay.Request, response: Response) -> None:

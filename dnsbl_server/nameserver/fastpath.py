@@ -6,7 +6,7 @@ from dnsbl_server.config.server import ServerSettings
 from dnsbl_server.index import acl
 from dnsbl_server.index.live import LiveList
 from dnsbl_server.index.packed import PackedTable
-from dnsbl_server.index.zone import Catalog, Source, Zone
+from dnsbl_server.index.zone import ListGroup, Zone, ZoneTable
 from dnsbl_server.names import MAX_WIRE_LENGTH
 from dnsbl_server.native._engine import Engine
 from dnsbl_server.records import negative_ttl
@@ -16,15 +16,15 @@ Described = tuple[object, ...]
 
 def load_engine(
     engine: Engine,
-    catalog: Catalog,
+    zone_table: ZoneTable,
     settings: ServerSettings,
     rows: Mapping[str, int],
     log: list[tuple[bytes, bytes]] | None = None,
 ) -> None:
     """`rows` are the zones' rows of counters. Each reply is added to `log`, with its client."""
     engine.load(
-        tuple(_zone(zone, rows.get(zone.name, 0)) for zone in catalog.zones.values()),
-        _tables(catalog.acls),
+        tuple(_zone(zone, rows.get(zone.name, 0)) for zone in zone_table.zones.values()),
+        _tables(zone_table.acls),
         settings.rate_limit,
         _tables([acl.allow_only(settings.rate_limit_exempt)] if settings.rate_limit else []),
         log,
@@ -55,7 +55,7 @@ def _zone(zone: Zone, row: int) -> Described:
     )
 
 
-def _source(source: Source) -> Described:
+def _source(source: ListGroup) -> Described:
     return _tables(source.lists), _live_lists(source.lists), source.ttl, source.quorum
 
 

@@ -9,8 +9,8 @@ from dnsbl_server.index.zone import MAX_ANSWERS, Answer, TooManyPiecesError, Zon
 from dnsbl_server.model import NEVER_LISTED
 from dnsbl_server.names import split_labels
 from dnsbl_server.nameserver.message import Owned, Reply
-from dnsbl_server.nameserver.subject import address_text, blocks_of
 from dnsbl_server.records import CNAME, NS, TXT, A, Record, negative_ttl, txt_record
+from dnsbl_server.reverse import address_text, blocks_of
 from dnsbl_server.targets import Network
 
 _NEVER_LISTED_NAME = b"\x07invalid"
@@ -74,20 +74,11 @@ def _listed(zone: Zone, relative: bytes, blocks: list[Network], now: int) -> Lis
             if block.version == 4 and block.length
             for answer in zone.lookup_whole(block, now)
         ]
-    for source in zone.name_sources:
-        listed += _named(zone, source.lists[0], relative, source.ttl)
-    if zone.name_sources and not listed:
-        listed += _named(zone, zone.test_entries, relative, zone.ttl)
+    listed += [
+        (answer, zone.text(answer, entry, linked=False))
+        for answer, entry in zone.lookup_name(relative)
+    ]
     return listed[:MAX_ANSWERS]
-
-
-def _named(zone: Zone, table: object, relative: bytes, ttl: int) -> Listed:
-    if not isinstance(table, PackedTable):
-        return []
-    entry, hits = table.lookup_name(relative)
-    answers = [Answer("", hit.code, hit.text, ttl) for hit in hits]
-    subject = b".".join(split_labels(entry))
-    return [(answer, zone.text(answer, subject, linked=False)) for answer in answers]
 
 
 def _has_below(zone: Zone, relative: bytes, blocks: list[Network]) -> bool:

@@ -6,12 +6,12 @@ from dnslib import CLASS, OPCODE, QTYPE, RCODE
 
 from dnsbl_server.index import acl
 from dnsbl_server.index.protocol import SUBJECT
-from dnsbl_server.index.zone import Catalog, Zone
+from dnsbl_server.index.zone import Zone, ZoneTable
 from dnsbl_server.names import to_wire
 from dnsbl_server.nameserver.lookup import answer_in
 from dnsbl_server.nameserver.message import BADVERS, Owned, Query, Reply, pack_reply, parse_query
-from dnsbl_server.nameserver.subject import address_text
 from dnsbl_server.records import TXT, txt_record
+from dnsbl_server.reverse import address_text
 from dnsbl_server.targets import Network
 
 _TRANSFERS = (QTYPE.AXFR, QTYPE.IXFR)
@@ -29,12 +29,14 @@ class Response(NamedTuple):
     relay: bool = False
 
 
-def respond(catalog: Catalog, packet: bytes, client: Network, now: int, *, tcp: bool) -> Response:
+def respond(
+    zone_table: ZoneTable, packet: bytes, client: Network, now: int, *, tcp: bool
+) -> Response:
     query = parse_query(packet)
     if query is None:
         return Response()
-    zone = catalog.find(query.name)
-    action = acl.decide((*catalog.acls, *(zone.acls if zone else ())), client)
+    zone = zone_table.find(query.name)
+    action = acl.decide((*zone_table.acls, *(zone.acls if zone else ())), client)
     if action and action.code == acl.IGNORE:
         return Response(zone=zone)
     reply, relay = _reject(query), False
@@ -48,7 +50,7 @@ def respond(catalog: Catalog, packet: bytes, client: Network, now: int, *, tcp: 
         if relay or (action and action.code == acl.REFUSE):
             reply = Reply(RCODE.REFUSED)
         elif query.question.qclass == CLASS.CH:
-            reply = _version(catalog, query)
+            reply = _version(zone_table, query)
         elif zone is None or query.question.qclass not in (CLASS.IN, _CLASS_ANY):
             reply = Reply(RCODE.REFUSED)
         else:
@@ -76,9 +78,9 @@ def _reject(query: Query) -> Reply | None:
     return None
 
 
-def _version(catalog: Catalog, query: Query) -> Reply:
+def _version(zone_table: ZoneTable, query: Query) -> Reply:
     assert query.question
     wanted = query.name in _VERSION_NAMES and query.question.qtype in (TXT, QTYPE.ANY)
-    if catalog.version is None or not wanted:
+    if zone_table.version is None or not wanted:
         return Reply(RCODE.REFUSED)
-    return Reply(RCODE.NOERROR, [Owned(txt_record(catalog.version.encode(), 0), 2)])
+    return Reply(RCODE.NOERROR, [Owned(txt_record(zone_table.version.encode(), 0), 2)])

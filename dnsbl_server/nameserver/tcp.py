@@ -30,7 +30,7 @@ class TcpServer:
         try:
             while True:
                 await asyncio.sleep(_SWEEP_SECONDS)
-                idle, now = self.answerer.view.plan.config.server.tcp_idle, time.monotonic()
+                idle, now = self.answerer.tracker.plan.config.server.tcp_idle, time.monotonic()
                 for connection in list(self.connections):
                     limit = max(idle, RELAY_IDLE_SECONDS) if connection.relaying else idle
                     if now - connection.active_at > limit and not connection.is_queued:
@@ -42,7 +42,7 @@ class TcpServer:
     def admit(self, connection: "_Connection") -> None:
         """At the cap the longest idle connection goes, so that idlers cannot lock others out."""
         self.connections.add(connection)
-        if len(self.connections) > self.answerer.view.plan.config.server.tcp_connections:
+        if len(self.connections) > self.answerer.tracker.plan.config.server.tcp_connections:
             min(self.connections, key=lambda one: (bool(one.relaying), one.active_at)).drop()
 
 

@@ -35,7 +35,7 @@ class UdpServer:
         is_alone = (
             answerer.last_served is self
             and budget.room == MAX_WAITING
-            and not answerer.view.is_updating
+            and not answerer.tracker.is_updating
         )
         answerer.last_served, self._streak = self, self._streak + 1 if is_alone else 0
         for odd in answerer.engine.serve(self._descriptor, budget.room, self._streak > ALONE_TURNS):

@@ -6,14 +6,14 @@ from collections.abc import Sequence
 from functools import lru_cache
 
 from dnsbl_server.config import Config
-from dnsbl_server.config.routing import RoutingSettings
+from dnsbl_server.config.ingest import RoutingSettings
 from dnsbl_server.errors import DnsblError
 from dnsbl_server.escalation.policy import NEVER_CLIENTS, PRIVATE
 from dnsbl_server.routing.router import Router, is_fresh
 from dnsbl_server.routing.table import SEVERAL_ORIGINS, Route, RouteTable
-from dnsbl_server.routing.threads import in_background
 from dnsbl_server.store import Store, routes
 from dnsbl_server.targets import Asn, Network
+from dnsbl_server.threads import in_background
 
 PARALLEL_LOOKUPS = 8
 MAX_REGISTERED_ROUTES = 20_000

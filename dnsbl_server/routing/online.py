@@ -13,7 +13,7 @@ from ipwhois.asn import IPASN, ASNOrigin
 from ipwhois.exceptions import ASNLookupError, BaseIpwhoisException, IPDefinedError
 from ipwhois.net import Net
 
-from dnsbl_server.config.routing import RoutingSettings
+from dnsbl_server.config.ingest import RoutingSettings
 from dnsbl_server.errors import DnsblError, InvalidValueError
 from dnsbl_server.routing.table import SEVERAL_ORIGINS, Route
 from dnsbl_server.targets import WIDEST_LISTING, Network, parse_network

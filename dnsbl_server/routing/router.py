@@ -3,12 +3,12 @@
 from collections.abc import Collection
 from pathlib import Path
 
-from dnsbl_server.config.routing import RoutingSettings
+from dnsbl_server.config.ingest import RoutingSettings
 from dnsbl_server.routing.table import Route, RouteTable
 from dnsbl_server.routing.tablefile import read_table
-from dnsbl_server.routing.threads import in_background
 from dnsbl_server.store import Reader, routes
 from dnsbl_server.targets import Network
+from dnsbl_server.threads import in_background
 
 
 class Router:

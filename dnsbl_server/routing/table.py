@@ -5,6 +5,7 @@ from bisect import bisect_left, bisect_right
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 from dnsbl_server.targets import (
@@ -12,6 +13,7 @@ from dnsbl_server.targets import (
     WIDEST_LISTING,
     Network,
     key_range,
+    nested_steps,
     network_from_key,
     networks_between,
 )
@@ -92,27 +94,9 @@ class RouteTable:
         return networks
 
 
-def _spans_of(asn: int, routes: list[Route]) -> list[tuple[int, int]]:
-    spans: list[tuple[int, int]] = []
-    for first, last, origin in _flattened(routes):
-        if origin == asn and first <= last:
-            if spans and spans[-1][1] + 1 == first:
-                first = spans.pop()[0]
-            spans.append((first, last))
-    return spans
-
-
-def _flattened(routes: list[Route]) -> Iterator[tuple[int, int, int]]:
-    """(first, last, origin) for each stretch of nested routes. Some stretches are empty."""
-    around: list[Route] = []
-    position = routes[0].network.first
-    for route in [*routes, None]:
-        while around and (route is None or not around[-1].network.contains(route.network)):
-            network, origin = around.pop()
-            yield position, network.last, origin
-            position = network.last + 1
-        if route:
-            if around:
-                yield position, route.network.first - 1, around[-1].asn
-            position = route.network.first
-            around.append(route)
+def _spans_of(asn: int, routes: list[Route]) -> Iterator[tuple[int, int]]:
+    version = routes[0].network.version
+    steps = nested_steps(version, ((network, origin == asn) for network, origin in routes))
+    for (first, is_ours), (end, _) in pairwise([*steps, (1 << BITS[version], False)]):
+        if is_ours:
+            yield first, end - 1

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from dnsbl_server.config import Config
 from dnsbl_server.index.compiled import from_image
-from dnsbl_server.index.plan import Manner, Plan
+from dnsbl_server.index.plan import Plan, ServerMode
 from dnsbl_server.nameserver.counters import Counters
 
 try:
@@ -21,17 +21,19 @@ except ImportError:
     from asyncio import new_event_loop  # type: ignore[assignment]
 
 
-class Briefing(NamedTuple):
+class ConfigUpdate(NamedTuple):
     number: int
     config: Config
-    manner: Manner
+    mode: ServerMode
     counter_rows: dict[str, int]
     list_errors: dict[str, str]  # why the newest version of a list is not in service
 
 
-def brief(pipe: Connection, pid: int, briefing: Briefing, images: Mapping[str, int]) -> None:
+def send_update(
+    pipe: Connection, pid: int, update: ConfigUpdate, images: Mapping[str, int]
+) -> None:
     """`images` are the descriptors of the compiled lists, by name."""
-    pipe.send((briefing, list(images)))
+    pipe.send((update, list(images)))
     for descriptor in images.values():
         send_handle(pipe, descriptor, pid)
 
@@ -51,16 +53,16 @@ class Context:
             self._pipe.send(self._number)
 
     def receive(self) -> None:
-        briefing: Briefing
-        briefing, names = self._pipe.recv()
+        update: ConfigUpdate
+        update, names = self._pipe.recv()
         files = {}
         for name in names:
             descriptor = recv_handle(self._pipe)
             files[name] = from_image(map_image(descriptor), verify=False)
             os.close(descriptor)
-        self.plan = Plan(briefing.config, files, briefing.manner)
-        self.list_errors, self._number = briefing.list_errors, briefing.number
-        self.counters.rows.update(briefing.counter_rows)
+        self.plan = Plan(update.config, files, update.mode)
+        self.list_errors, self._number = update.list_errors, update.number
+        self.counters.rows.update(update.counter_rows)
         for listener in self.on_plan:
             listener(self.plan)
         if self._ready:
@@ -87,14 +89,14 @@ def run(main: Main, pipe: Connection, counters: Counters) -> None:
             if not task.cancelling():
                 task.cancel()
 
-        def on_briefing() -> None:
+        def on_update() -> None:
             try:
                 if pipe.poll():
                     context.receive()
             except (EOFError, OSError):
                 stop()
 
-        loop.add_reader(pipe.fileno(), on_briefing)
+        loop.add_reader(pipe.fileno(), on_update)
         os.set_blocking(pipe.fileno(), True)  # uvloop undoes it, but a briefing comes in parts
         loop.add_signal_handler(signal.SIGTERM, stop)
         with suppress(asyncio.CancelledError):

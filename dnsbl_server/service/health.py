@@ -6,10 +6,11 @@ from collections import Counter
 import dns.flags
 import dns.rcode
 
-from dnsbl_server.admin import probe
 from dnsbl_server.config import Config
 from dnsbl_server.config.values import Endpoint
 from dnsbl_server.model import NEVER_LISTED
+from dnsbl_server.reverse import query_name
+from dnsbl_server.status import client
 
 # The kernel picks a worker by source port. So many ports miss a given one once in 400 checks.
 _PORTS_PER_WORKER = 6
@@ -31,7 +32,7 @@ class Health:
             async with self._room:
                 if problems:
                     return
-                reply = await probe.ask(endpoint, probe.reversed_name(NEVER_LISTED, zone), tcp=tcp)
+                reply = await client.ask(endpoint, query_name(NEVER_LISTED, zone), tcp=tcp)
             if reply is None:
                 problems.append(f"no answer on {endpoint} over {'TCP' if tcp else 'UDP'}")
             elif not reply.flags & dns.flags.TC:  # that is the rate limit, and a sign of life

@@ -12,10 +12,10 @@ from typing import NamedTuple
 from prometheus_client import generate_latest
 from prometheus_client.core import Metric
 
-from dnsbl_server.admin import survey
-from dnsbl_server.service import series
+from dnsbl_server.metrics import ingest, listings, lists, queries, sharing
 from dnsbl_server.service.context import Context
 from dnsbl_server.service.health import Health
+from dnsbl_server.status import snapshot
 from dnsbl_server.store import StoreError, open_store
 
 log = logging.getLogger(__name__)
@@ -24,6 +24,7 @@ MAX_CONNECTIONS = 64
 MAX_HEAD_BYTES = 16 * 1024
 REQUEST_SECONDS = 5
 _STORE_SECONDS = 5
+_STORED_SERIES = (listings.series, ingest.series, sharing.series)
 _TEXT = "text/plain; charset=utf-8"
 _EXPOSITION = "text/plain; version=0.0.4; charset=utf-8"
 
@@ -52,9 +53,9 @@ class _Observer:
     def __init__(self, context: Context) -> None:
         self._context, self._health = context, Health()
         self._connections = 0
-        self._stored: survey.Stored | None = None
+        self._stored: snapshot.Stored | None = None
         self._check: asyncio.Task[list[str]] | None = None
-        self._survey: asyncio.Task[survey.Stored | None] | None = None
+        self._snapshot: asyncio.Task[snapshot.Stored | None] | None = None
 
     async def converse(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         """One request a connection."""
@@ -92,28 +93,28 @@ class _Observer:
         return problems
 
     async def _collect(self) -> _Collected:
-        if not self._survey or self._survey.done():
-            self._survey = asyncio.create_task(self._read_store())
-        surveying = self._survey
-        await asyncio.wait([surveying], timeout=_STORE_SECONDS)
+        if not self._snapshot or self._snapshot.done():
+            self._snapshot = asyncio.create_task(self._read_store())
+        snapshotting = self._snapshot
+        await asyncio.wait([snapshotting], timeout=_STORE_SECONDS)
         healthy = not await self._problems()
-        stored = surveying.result() if surveying.done() else None
+        stored = snapshotting.result() if snapshotting.done() else None
         context, now = self._context, int(time.time())
-        files = survey.file_lists(context.plan, context.list_errors, now)
+        files = snapshot.file_lists(context.plan, context.list_errors, now)
         return _Collected(
             [
-                *series.of_server(healthy=healthy, store_readable=stored is not None),
-                *series.of_queries(context.counters.totals(), self._health.own_queries),
-                *series.of_files(files, context.plan.config, now),
-                *(series.of_store(stored, now) if stored else ()),
+                *queries.of_server(healthy=healthy, store_readable=stored is not None),
+                *queries.of_queries(context.counters.totals(), self._health.own_queries),
+                *lists.series(files, context.plan.config, now),
+                *(m for one in _STORED_SERIES if stored for m in one(stored, now)),
             ]
         )
 
-    async def _read_store(self) -> survey.Stored | None:
+    async def _read_store(self) -> snapshot.Stored | None:
         plan = self._context.plan
         try:
             async with open_store(plan.config.database, create=False) as db, db.read() as reader:
-                self._stored = await survey.stored(reader, plan, int(time.time()), self._stored)
+                self._stored = await snapshot.stored(reader, plan, int(time.time()), self._stored)
         except StoreError as error:
             log.warning("metrics: %s", error)
             self._stored = None

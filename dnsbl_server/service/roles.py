@@ -8,7 +8,7 @@ from functools import partial
 from typing import NamedTuple
 
 from dnsbl_server.config import Config, transfers
-from dnsbl_server.index.view import View
+from dnsbl_server.index.tracker import ZoneTracker
 from dnsbl_server.nameserver.answerer import Answerer
 from dnsbl_server.nameserver.tcp import TcpServer
 from dnsbl_server.nameserver.udp import UdpServer
@@ -52,18 +52,18 @@ def roles_for(
     return roles
 
 
-async def _with_view(context: Context) -> tuple[View, asyncio.Task[None]]:
-    view = View(context.plan)
-    context.on_plan.append(view.adopt)
-    following = asyncio.create_task(view.follow())
-    settled = asyncio.create_task(view.settled.wait())
+async def _with_tracker(context: Context) -> tuple[ZoneTracker, asyncio.Task[None]]:
+    tracker = ZoneTracker(context.plan)
+    context.on_plan.append(tracker.adopt)
+    following = asyncio.create_task(tracker.follow())
+    settled = asyncio.create_task(tracker.settled.wait())
     gc.disable()  # loading makes many objects and no garbage
     await asyncio.wait([following, settled], return_when=asyncio.FIRST_COMPLETED)
     if following.done():
         following.result()
     gc.freeze()
     gc.enable()
-    return view, following
+    return tracker, following
 
 
 async def _alongside(following: asyncio.Task[None], work: Coroutine[None, None, None]) -> None:
@@ -85,8 +85,8 @@ async def _worker(
     relay: socket.socket,
     context: Context,
 ) -> None:
-    view, following = await _with_view(context)
-    answerer = Answerer(view, context.counters.of_worker(number), context.counters.rows, relay)
+    tracker, following = await _with_tracker(context)
+    answerer = Answerer(tracker, context.counters.of_worker(number), context.counters.rows, relay)
     context.on_plan.append(lambda plan: answerer.reopen_log(plan.config.server.query_log))
     for sock in udp:
         UdpServer(answerer, sock)
@@ -97,9 +97,9 @@ async def _worker(
 async def _transfers(relay: socket.socket, context: Context) -> None:
     from dnsbl_server.transfers.service import run
 
-    view, following = await _with_view(context)
+    tracker, following = await _with_tracker(context)
     context.ready()
-    await _alongside(following, run(view, relay))
+    await _alongside(following, run(tracker, relay))
 
 
 async def _metrics(listener: socket.socket, context: Context) -> None:

@@ -5,11 +5,11 @@ import threading
 from pathlib import Path
 
 from dnsbl_server.config import Config, load_config
-from dnsbl_server.index.plan import Manner
+from dnsbl_server.index.plan import ServerMode
 from dnsbl_server.service.sockets import bind_all
 from dnsbl_server.service.supervisor import Supervisor
 from dnsbl_server.store import open_store
-from dnsbl_server.store.presence import served
+from dnsbl_server.store.database import served
 
 
 def serve(config: Config) -> None:
@@ -19,7 +19,7 @@ def serve(config: Config) -> None:
         if thread is not threading.current_thread():
             thread.join()  # none may be left when the supervisor forks
     with served(config.database):
-        Supervisor(config, sockets, lambda: load_config(config.path), Manner()).run()
+        Supervisor(config, sockets, lambda: load_config(config.path), ServerMode()).run()
 
 
 async def _prepare_store(path: Path) -> None:

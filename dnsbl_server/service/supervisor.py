@@ -13,11 +13,11 @@ from multiprocessing.connection import wait
 from dnsbl_server import systemd
 from dnsbl_server.config import Config
 from dnsbl_server.errors import DnsblError
-from dnsbl_server.index.plan import Manner
+from dnsbl_server.index.plan import ServerMode
 from dnsbl_server.nameserver.counters import Counters
 from dnsbl_server.service import context
 from dnsbl_server.service.forking import Child, Closable
-from dnsbl_server.service.list_keeper import ListKeeper
+from dnsbl_server.service.lists import ListKeeper
 from dnsbl_server.service.roles import Role, roles_for
 from dnsbl_server.service.sockets import Sockets
 
@@ -35,7 +35,7 @@ class _Post:
     role: Role
     child: Child | None = None
     started: float = float("-inf")
-    briefed: int = -1
+    sent: int = -1
     acknowledged: int = -1
     leaving: float | None = None  # when it was asked to end
 
@@ -46,21 +46,21 @@ class Supervisor:
         config: Config,
         sockets: Sockets,
         reread: Callable[[], Config],
-        manner: Manner,
+        mode: ServerMode,
         check_interval: float = TICK_SECONDS,
     ) -> None:
         """List files are looked at every `check_interval` seconds; if that is 0, only on SIGHUP."""
         self.config, self.counters = config, Counters(len(sockets.udp))
         self.is_ready = False
         self.on_tick: list[Callable[[], None]] = []
-        self._sockets, self._reread, self._manner = sockets, reread, manner
-        self._lists = ListKeeper(manner, check_interval)
+        self._sockets, self._reread, self._mode = sockets, reread, mode
+        self._lists = ListKeeper(mode, check_interval)
         self._relay = socket.socketpair(type=socket.SOCK_DGRAM)
         self._wakeup = socket.socketpair()
         self._posts: dict[str, _Post] = {}
         self._wanted: dict[str, Role] = {}
         self._candidate: Config | None = None
-        self._briefing = 0
+        self._generation = 0
         self._announcement: tuple[int, str] | None = None  # once each worker has that briefing
         self._signals: set[int] = set()
 
@@ -121,9 +121,9 @@ class Supervisor:
                 self._dismiss(post)
         self.config = config
         self.counters.add_zones(config.zones)
-        self._briefing += 1
+        self._generation += 1
         where = ", ".join(map(str, config.server.listen))
-        self._announcement = self._briefing, "reloaded" if self.is_ready else f"ready on {where}"
+        self._announcement = self._generation, "reloaded" if self.is_ready else f"ready on {where}"
 
     def _tend_posts(self) -> None:
         now = time.monotonic()
@@ -137,9 +137,9 @@ class Supervisor:
             if post.child and post.leaving is not None and now - post.leaving > STOP_SECONDS:
                 post.child.signal(signal.SIGKILL)
             # A child that is busy is not told more until it has caught up, or we could block.
-            is_behind = post.acknowledged == post.briefed != self._briefing
+            is_behind = post.acknowledged == post.sent != self._generation
             if post.child and post.leaving is None and is_behind:
-                self._brief(post, post.child)
+                self._send_update(post, post.child)
         workers = [post for post in self._posts.values() if post.role.answers_queries]
         if self._announcement and all(p.acknowledged >= self._announcement[0] for p in workers):
             log.info("%s", self._announcement[1])
@@ -154,16 +154,16 @@ class Supervisor:
             log.error("cannot start %s: %s", name, error.strerror)
             return None
 
-    def _brief(self, post: _Post, child: Child) -> None:
+    def _send_update(self, post: _Post, child: Child) -> None:
         slots = self._lists.serving
         errors = {name: slot.error for name, slot in slots.items() if slot.error}
         images = {name: slot.image.fileno() for name, slot in slots.items() if slot.image}
-        post.briefed = self._briefing
-        briefing = context.Briefing(
-            self._briefing, self.config, self._manner, self.counters.rows, errors
+        post.sent = self._generation
+        update = context.ConfigUpdate(
+            self._generation, self.config, self._mode, self.counters.rows, errors
         )
         try:
-            context.brief(child.pipe, child.pid, briefing, images)
+            context.send_update(child.pipe, child.pid, update, images)
         except OSError:
             child.signal(signal.SIGKILL)  # it is dead, or has half a briefing
 
@@ -179,7 +179,7 @@ class Supervisor:
         if self._wakeup[0] in readable:
             self._wakeup[0].recv(4096)
         for pipe in slots.keys() & readable:
-            self._briefing += self._lists.take(slots[pipe])
+            self._generation += self._lists.take(slots[pipe])
         for pipe in posts.keys() & readable:
             self._hear(posts[pipe], self._posts[posts[pipe]])
 

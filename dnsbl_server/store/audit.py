@@ -24,7 +24,7 @@ _EVENTS = f"""
 """
 
 
-class Event(NamedTuple):
+class AuditEvent(NamedTuple):
     time: int
     action: str
     list: str
@@ -50,7 +50,9 @@ class Filter(NamedTuple):
     list: str | None = None
 
 
-async def events(reader: Reader, wanted: Filter, last: int | None) -> AsyncIterator[list[Event]]:
+async def events(
+    reader: Reader, wanted: Filter, last: int | None
+) -> AsyncIterator[list[AuditEvent]]:
     """The events that match, oldest first; only the `last` few if that is given."""
     condition, parameters = _condition(wanted)
     sql = f"SELECT * FROM ({_EVENTS}) WHERE {condition}"
@@ -58,7 +60,7 @@ async def events(reader: Reader, wanted: Filter, last: int | None) -> AsyncItera
         sql = f"SELECT * FROM ({sql} ORDER BY time DESC, stage DESC, id DESC, key DESC LIMIT ?)"
         parameters.append(last)
     async for rows in reader.batches(f"{sql} ORDER BY time, stage, id, key", parameters):
-        yield [Event._make((row[0], *row[3:5], from_key(row[5]), *row[6:])) for row in rows]
+        yield [AuditEvent._make((row[0], *row[3:5], from_key(row[5]), *row[6:])) for row in rows]
 
 
 def _condition(wanted: Filter) -> tuple[str, list[object]]:

@@ -1,25 +1,28 @@
 """Opens the database and hands out snapshots and transactions."""
 
 import asyncio
+import fcntl
 import os
 import sqlite3
 import time
 from collections.abc import AsyncIterator, Iterable, Iterator, Mapping, Sequence
 from contextlib import asynccontextmanager, contextmanager, suppress
+from itertools import chain
 from pathlib import Path
 from typing import Any, cast
 
 import aiosqlite
 
+from dnsbl_server.config import cache_of
 from dnsbl_server.errors import DnsblError
 from dnsbl_server.store import migrations
-from dnsbl_server.store.presence import is_served
 
 Row = tuple[Any, ...]
 Parameters = Sequence[object] | Mapping[str, object]
 
 LOCK_WAIT_SECONDS = 30
 _KEYS_PER_STATEMENT = 900
+_ROWS_PER_STATEMENT = 500
 _CAUSES = {
     sqlite3.SQLITE_BUSY: "another process keeps the database locked",
     sqlite3.SQLITE_FULL: "the disk is full; nothing was changed",
@@ -79,6 +82,7 @@ class Transaction(Reader):
     def __init__(self, connection: aiosqlite.Connection, now: int) -> None:
         super().__init__(connection)
         self.now = now
+        self.requests_filed: dict[object, int] = {}  # the number of each, by what it asks for
 
     async def execute(self, sql: str, parameters: Parameters = ()) -> None:
         await self.rows(sql, parameters)
@@ -86,6 +90,36 @@ class Transaction(Reader):
     async def execute_many(self, sql: str, rows: Iterable[Parameters]) -> None:
         if rows := list(rows):
             await self._connection.executemany(sql, rows)
+
+    async def insert(self, head: str, rows: Sequence[Sequence[object]]) -> None:
+        """Runs `head`, such as `INSERT INTO t (a, b)`, with the rows as its values.
+
+        Many rows go into each statement, which costs about half of what one at a time does.
+        """
+        if not rows:
+            return
+        one = f"({','.join('?' * len(rows[0]))})"
+        whole = len(rows) - len(rows) % _ROWS_PER_STATEMENT
+        await self.execute_many(
+            f"{head} VALUES {','.join([one] * _ROWS_PER_STATEMENT)}",
+            (
+                _parameters(rows[start : start + _ROWS_PER_STATEMENT])
+                for start in range(0, whole, _ROWS_PER_STATEMENT)
+            ),
+        )
+        await self.execute_many(f"{head} VALUES {one}", rows[whole:])
+
+
+def _parameters(rows: Sequence[Sequence[object]]) -> list[object]:
+    """sqlite3 binds a bytearray at once, but searches for a way to adapt each bytes value."""
+    values, width = list(chain.from_iterable(rows)), len(rows[0])
+    for column, first in enumerate(rows[0]):
+        if isinstance(first, bytes):
+            values[column::width] = [
+                bytearray(value) if isinstance(value, bytes) else value
+                for value in values[column::width]
+            ]
+    return values
 
 
 class Store:
@@ -215,3 +249,35 @@ async def _use_wal(connection: aiosqlite.Connection) -> None:
             if error.sqlite_errorcode & 0xFF != sqlite3.SQLITE_BUSY or time.monotonic() > deadline:
                 raise
         await asyncio.sleep(0.01)
+
+
+@contextmanager
+def served(database: Path) -> Iterator[None]:
+    """Marks the database as being served. A server that cannot write the mark goes without.
+
+    The mark tells a database that has gone missing under a running server from one not made yet.
+    An empty one made in its place would be followed, and would delist everyone.
+    """
+    mark = _mark(database)
+    try:
+        mark.parent.mkdir(exist_ok=True)
+        mark.touch()
+    except OSError:
+        yield
+        return
+    with mark.open("rb") as file:
+        fcntl.flock(file, fcntl.LOCK_SH)
+        yield
+
+
+def is_served(database: Path) -> bool:
+    with suppress(FileNotFoundError, PermissionError), _mark(database).open("rb") as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return True
+    return False
+
+
+def _mark(database: Path) -> Path:
+    return cache_of(database) / "served.lock"

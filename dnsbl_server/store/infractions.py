@@ -4,7 +4,6 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from dnsbl_server.escalation.ledger import Infraction
-from dnsbl_server.store import bulk
 from dnsbl_server.store.database import Reader, Row, Transaction
 from dnsbl_server.targets import Target, from_key, network_from_key
 
@@ -12,7 +11,7 @@ _COLUMNS = "key, time, rule, source, detail, weight, cause, digest, reading, mes
 _SELECT = f"SELECT id, recorded, after, {_COLUMNS} FROM infractions"
 
 
-class Entry(NamedTuple):
+class StoredInfraction(NamedTuple):
     id: int
     recorded: int
     after: int  # the id of the history row that came last before it
@@ -24,8 +23,7 @@ async def add(transaction: Transaction, infractions: Sequence[Infraction]) -> No
         return
     after = await transaction.value("SELECT coalesce(max(id), 0) FROM history")
     now = transaction.now
-    await bulk.insert(
-        transaction,
+    await transaction.insert(
         f"INSERT INTO infractions (recorded, after, {_COLUMNS})",
         [
             (now, after, item[0].key, *item[1:6], item[6] and item[6].key, *item[7:])
@@ -34,14 +32,14 @@ async def add(transaction: Transaction, infractions: Sequence[Infraction]) -> No
     )
 
 
-async def counted_against(reader: Reader, targets: Iterable[Target]) -> list[Entry]:
+async def counted_against(reader: Reader, targets: Iterable[Target]) -> list[StoredInfraction]:
     """The infractions that count, oldest first."""
     keys = {target.key for target in targets}
     rows = await reader.rows_in(f"{_SELECT} WHERE weight AND key IN ({{keys}})", keys)
     return [_from_row(row) for row in sorted(rows)]
 
 
-async def latest_against(reader: Reader, target: Target, limit: int) -> list[Entry]:
+async def latest_against(reader: Reader, target: Target, limit: int) -> list[StoredInfraction]:
     """The last infractions that count, oldest first."""
     rows = await reader.rows(
         f"{_SELECT} WHERE weight AND key = ? ORDER BY id DESC LIMIT ?", (target.key, limit)
@@ -49,7 +47,7 @@ async def latest_against(reader: Reader, target: Target, limit: int) -> list[Ent
     return [_from_row(row) for row in reversed(rows)]
 
 
-async def caused_by(reader: Reader, causes: Iterable[Target]) -> list[Entry]:
+async def caused_by(reader: Reader, causes: Iterable[Target]) -> list[StoredInfraction]:
     """What these addresses count against their prefixes, or these prefixes against their ASes."""
     keys = {cause.key for cause in causes}
     rows = await reader.rows_in(f"{_SELECT} WHERE weight AND cause IN ({{keys}})", keys)
@@ -71,7 +69,7 @@ async def detach_causes(transaction: Transaction, targets: Iterable[Target]) -> 
     )
 
 
-def _from_row(row: Row) -> Entry:
+def _from_row(row: Row) -> StoredInfraction:
     cause = row[9] and network_from_key(row[9])
     infraction = Infraction._make((from_key(row[3]), *row[4:9], cause, *row[10:]))
-    return Entry(row[0], row[1], row[2], infraction)
+    return StoredInfraction(row[0], row[1], row[2], infraction)

@@ -8,7 +8,6 @@ from collections import defaultdict
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from dnsbl_server.store.bulk import insert
 from dnsbl_server.store.database import Reader, Transaction
 
 # A follower that is further behind than this reads everything afresh.
@@ -29,7 +28,7 @@ Changes = dict[str, set[bytes]]  # the keys that changed, by list
 async def append(transaction: Transaction, keys: Iterable[tuple[str, bytes]]) -> None:
     """Notes that these (list, key) pairs changed, and prunes the oldest rows."""
     rows = [(transaction.now, name, key) for name, key in keys]
-    await insert(transaction, "INSERT INTO journal (time, list, key)", rows)
+    await transaction.insert("INSERT INTO journal (time, list, key)", rows)
     await transaction.execute(
         "DELETE FROM journal WHERE seq <= (SELECT max(seq) FROM journal) - ?", (KEPT_ROWS,)
     )

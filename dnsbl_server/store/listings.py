@@ -1,11 +1,11 @@
-"""Listings: the one way to change them, and the ways to find them."""
+"""Listings: the one way to change them, the ways to find them, and their history."""
 
 from collections.abc import AsyncIterator, Iterable, Sequence
 from functools import lru_cache
+from typing import NamedTuple
 
 from dnsbl_server.model import MAX_REASON_BYTES, Change, Listing
 from dnsbl_server.store import journal
-from dnsbl_server.store.bulk import insert
 from dnsbl_server.store.database import Reader, Row, Transaction
 from dnsbl_server.targets import Asn, Network, Target, from_key, key_range, network_from_key
 from dnsbl_server.text import printable
@@ -31,13 +31,10 @@ async def apply(transaction: Transaction, changes: Sequence[Change]) -> None:
         (transaction.now, action, rule, printable(detail, _MAX_DETAIL_BYTES), *row)
         for (action, _, rule, detail), row in zip(changes, rows, strict=True)
     ]
-    await insert(
-        transaction, f"INSERT INTO history (time, action, rule, detail, {COLUMNS})", events
-    )
+    await transaction.insert(f"INSERT INTO history (time, action, rule, detail, {COLUMNS})", events)
     latest = {(row[0], row[1]): row for row in rows}
     changed = sorted(latest)
-    await insert(
-        transaction,
+    await transaction.insert(
         f"INSERT OR REPLACE INTO listings ({COLUMNS})",
         [latest[key] for key in changed],
     )
@@ -132,3 +129,25 @@ def _harmless(reason: str, actor: str, source: str) -> tuple[str, str, str]:
         printable(actor, _MAX_NAME_BYTES),
         printable(source, _MAX_NAME_BYTES),
     )
+
+
+HISTORY_COLUMNS = f"id, time, action, rule, detail, {COLUMNS}"
+
+
+class HistoryRow(NamedTuple):
+    id: int
+    time: int
+    change: Change
+
+
+def history_from_row(row: Row) -> HistoryRow:
+    """Reads the columns named in HISTORY_COLUMNS."""
+    return HistoryRow(row[0], row[1], Change(row[2], from_row(row[5:]), row[3], row[4]))
+
+
+async def history_of(reader: Reader, targets: Iterable[Target]) -> list[HistoryRow]:
+    """What happened to exactly these targets, in any list, oldest first."""
+    rows = await reader.rows_in(
+        f"SELECT {HISTORY_COLUMNS} FROM history WHERE key IN ({{keys}})", {t.key for t in targets}
+    )
+    return [history_from_row(row) for row in sorted(rows)]

@@ -163,11 +163,11 @@ class Draft:
         execute("DELETE FROM versions WHERE id < ?", (oldest,))
         execute("DELETE FROM changes WHERE version <= ?", (oldest,))
 
-    def commit(self, recipe: str, position: Position) -> None:
+    def commit(self, inputs: str, position: Position) -> None:
         self._connection.execute("DELETE FROM source")
-        self._connection.execute("INSERT INTO source VALUES (?, ?, ?, ?)", (recipe, *position))
+        self._connection.execute("INSERT INTO source VALUES (?, ?, ?, ?)", (inputs, *position))
         self._connection.commit()
-        self.version, self.source = _version(self._connection), (recipe, position)
+        self.version, self.source = _version(self._connection), (inputs, position)
 
     def close(self) -> None:
         self._connection.close()

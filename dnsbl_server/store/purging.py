@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 from dnsbl_server.escalation.ledger import ACTOR, BAN, IMPORT, RESTART
 from dnsbl_server.model import ALLOW, LOCAL, Listing
-from dnsbl_server.store import history, listings
+from dnsbl_server.store import listings
 from dnsbl_server.store.database import Reader, Transaction
-from dnsbl_server.store.history import Event
+from dnsbl_server.store.listings import HistoryRow
 from dnsbl_server.targets import Target, from_key
 
 PURGE = "purge"
@@ -42,17 +42,17 @@ async def infractions_in(reader: Reader, selection: Selection) -> list[tuple[int
     return [(number, from_key(key)) for number, key in rows]
 
 
-async def decisions_in(reader: Reader, selection: Selection) -> list[Event]:
+async def decisions_in(reader: Reader, selection: Selection) -> list[HistoryRow]:
     rows = await reader.rows(
-        f"SELECT {history.COLUMNS} FROM history WHERE time BETWEEN :since AND :until"
+        f"SELECT {listings.HISTORY_COLUMNS} FROM history WHERE time BETWEEN :since AND :until"
         f" AND list IN ('{LOCAL}', '{ALLOW}') AND {_DECIDED} AND {_SOURCE}"
         " AND rule = coalesce(:rule, rule) AND actor = coalesce(:actor, actor)",
         selection._asdict(),
     )
-    return [history.from_row(row) for row in rows]
+    return [listings.history_from_row(row) for row in rows]
 
 
-async def undo_decisions(transaction: Transaction, events: list[Event]) -> None:
+async def undo_decisions(transaction: Transaction, events: list[HistoryRow]) -> None:
     """Also undoes what came with them: a restarted ladder, or an imported count."""
     await transaction.execute_many("INSERT INTO purged VALUES (?)", ((e.id,) for e in events))
     await transaction.execute_many(
@@ -62,15 +62,15 @@ async def undo_decisions(transaction: Transaction, events: list[Event]) -> None:
     )
 
 
-async def decisions_about(reader: Reader, name: str, targets: Iterable[Target]) -> list[Event]:
+async def decisions_about(reader: Reader, name: str, targets: Iterable[Target]) -> list[HistoryRow]:
     """What people and other programs did to these targets, if it has not been undone."""
     rows = await reader.rows_in(
-        f"SELECT {history.COLUMNS} FROM history WHERE list = ? AND {_DECIDED}"
+        f"SELECT {listings.HISTORY_COLUMNS} FROM history WHERE list = ? AND {_DECIDED}"
         " AND key IN ({keys})",
         (target.key for target in targets),
         name,
     )
-    return [history.from_row(row) for row in rows]
+    return [listings.history_from_row(row) for row in rows]
 
 
 async def last_history_id(reader: Reader) -> int:

@@ -3,7 +3,6 @@
 from collections.abc import Collection
 from typing import NamedTuple
 
-from dnsbl_server.store import bulk
 from dnsbl_server.store.database import Reader, Transaction
 
 HEARTBEAT_SECONDS = 10
@@ -37,4 +36,4 @@ async def status(reader: Reader, names: Collection[str]) -> list[SourceState]:
 
 
 async def put(transaction: Transaction, state: SourceState) -> None:
-    await bulk.insert(transaction, f"INSERT OR REPLACE INTO sources ({_COLUMNS})", [state])
+    await transaction.insert(f"INSERT OR REPLACE INTO sources ({_COLUMNS})", [state])

@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterable, Mapping
 from typing import NamedTuple
 
 from dnsbl_server.escalation.ledger import FRESH, RESTART, Infraction, Standing
-from dnsbl_server.store import bulk, infractions
+from dnsbl_server.store import infractions
 from dnsbl_server.store.database import Reader, Transaction
 from dnsbl_server.targets import Asn, Network, Target, key_range, network_from_key
 
@@ -12,7 +12,7 @@ COLUMNS = ", ".join(Standing._fields)
 _RANGES_PER_STATEMENT = 400
 
 
-class Owed(NamedTuple):
+class QueuedPrefix(NamedTuple):
     """A prefix at the top of its ladder that has yet to be counted against its AS."""
 
     prefix: Network
@@ -30,8 +30,7 @@ async def get(reader: Reader, targets: Iterable[Target]) -> dict[Target, Standin
 
 
 async def put(transaction: Transaction, standings: Mapping[Target, Standing]) -> None:
-    await bulk.insert(
-        transaction,
+    await transaction.insert(
         f"INSERT OR REPLACE INTO standings (key, {COLUMNS})",
         sorted((target.key, *standing) for target, standing in standings.items()),
     )
@@ -56,7 +55,7 @@ async def restart(
         transaction, [Infraction(target, transaction.now, RESTART, "") for target in old]
     )
     await infractions.detach_causes(transaction, old)
-    await settle(transaction, old)
+    await dequeue_prefixes(transaction, old)
     charges = await infractions.caused_by(transaction, old)
     await infractions.cancel(transaction, (charge.id for charge in charges))
     await transaction.execute_many(
@@ -98,21 +97,21 @@ async def addresses_between(
     return {network_from_key(row[0]): Standing._make(row[1:]) for row in rows}
 
 
-async def owe(transaction: Transaction, tops: Iterable[Infraction]) -> None:
+async def queue_prefixes(transaction: Transaction, tops: Iterable[Infraction]) -> None:
     await transaction.execute_many(
         "INSERT OR REPLACE INTO owed (key, time, source) VALUES (?, ?, ?)",
         ((top.target.key, top.time, top.source) for top in tops),
     )
 
 
-async def owed(reader: Reader) -> list[Owed]:
+async def queued_prefixes(reader: Reader) -> list[QueuedPrefix]:
     rows = await reader.rows(
         "SELECT key, time, source, asn FROM owed CROSS JOIN standings USING (key) ORDER BY id"
     )
-    return [Owed(network_from_key(key), *rest) for key, *rest in rows]
+    return [QueuedPrefix(network_from_key(key), *rest) for key, *rest in rows]
 
 
-async def settle(transaction: Transaction, prefixes: Iterable[Target]) -> None:
+async def dequeue_prefixes(transaction: Transaction, prefixes: Iterable[Target]) -> None:
     await transaction.execute_many(
         "DELETE FROM owed WHERE key = ?", ((prefix.key,) for prefix in prefixes)
     )

@@ -13,6 +13,9 @@ class ZoneState(NamedTuple):
     serial: int
     expires: int | None = None  # when the copy of a secondary zone may no longer be served
 
+    def has_expired(self, now: float) -> bool:
+        return self.expires is not None and self.expires <= now
+
 
 def journal_name(zone: str) -> str:
     """The name under which the journal notes changes to a secondary zone's records."""

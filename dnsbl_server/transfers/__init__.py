@@ -1,1 +1,1 @@
-"""Zone transfers in both directions, NOTIFY and DNS UPDATE."""
+"""Zone transfers as primary and as secondary, NOTIFY, DNS UPDATE and TSIG."""

@@ -8,7 +8,7 @@ from dnsbl_server.errors import DnsblError
 from dnsbl_server.names import relative_to, to_text
 from dnsbl_server.records import SOA, Record
 from dnsbl_server.transfers.serials import is_after, serial_of
-from dnsbl_server.transfers.wire import Entry
+from dnsbl_server.transfers.wire import WireRecord
 
 Names = dict[bytes, tuple[Record, ...]]  # relative to the zone; the records are sorted
 _MAX_RECORDS_AT_A_NAME = 1000
@@ -34,7 +34,7 @@ class Transfer:
         self._adding = True
         self._shared: dict[tuple[Record, ...], tuple[Record, ...]] = {}
 
-    def take(self, entries: Iterable[Entry]) -> None:
+    def take(self, entries: Iterable[WireRecord]) -> None:
         for owner, rclass, record in entries:
             name = self._relative(owner)
             if self.is_complete:

@@ -7,9 +7,9 @@ from dns.flags import AA
 
 from dnsbl_server.records import Record
 from dnsbl_server.store.published import Batches, Snapshot, Version
+from dnsbl_server.threads import in_thread
 from dnsbl_server.transfers import wire
-from dnsbl_server.transfers.pacing import in_thread
-from dnsbl_server.transfers.parts import records_at
+from dnsbl_server.zonegen.subzones import records_at
 
 _Names = list[tuple[bytes, tuple[Record, ...]]]
 

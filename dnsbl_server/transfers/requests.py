@@ -15,7 +15,7 @@ from dns.rdataclass import IN
 from dns.rdatatype import AXFR, IXFR
 
 from dnsbl_server.config.transfers import Right
-from dnsbl_server.index.view import POLL_SECONDS, View
+from dnsbl_server.index.tracker import POLL_SECONDS, ZoneTracker
 from dnsbl_server.model import LOCAL
 from dnsbl_server.names import to_text, to_wire
 from dnsbl_server.nameserver.message import HEADER_BYTES, MAX_UDP_BYTES, PLAIN_UDP_BYTES
@@ -25,9 +25,9 @@ from dnsbl_server.records import SOA
 from dnsbl_server.store import StoreError
 from dnsbl_server.store.published import Snapshot
 from dnsbl_server.targets import Network, parse_address
-from dnsbl_server.transfers import outgoing, tsig, updates, wire
-from dnsbl_server.transfers.follower import Follower
-from dnsbl_server.transfers.publisher import Publisher
+from dnsbl_server.transfers import outgoing, tsig, update, wire
+from dnsbl_server.transfers.primary import Primary
+from dnsbl_server.transfers.secondary import Secondary
 from dnsbl_server.transfers.serials import is_after, serial_of
 from dnsbl_server.transfers.status import Status
 from dnsbl_server.transfers.update_rules import UpdateError
@@ -61,16 +61,16 @@ class _Call:
 
 @dataclass
 class Requests:
-    view: View
+    tracker: ZoneTracker
     status: Status
     keys: tsig.Keyring
-    publishers: Mapping[str, Publisher]
-    followers: Mapping[str, Follower]
-    _repeats: updates.Repeats = field(default_factory=updates.Repeats)
+    primaries: Mapping[str, Primary]
+    secondaries: Mapping[str, Secondary]
+    _repeats: update.Repeats = field(default_factory=update.Repeats)
     _transfers: int = 0
 
     def __post_init__(self) -> None:
-        self._config = self.view.plan.config
+        self._config = self.tracker.plan.config
         self._zones = {to_wire(name): name for name in self._config.zones}
 
     async def handle(self, request: Request) -> AsyncGenerator[bytes, None]:
@@ -125,7 +125,7 @@ class Requests:
         elif call.kind == "update":
             yield call.reply(await self._repeats.once(mac, lambda: self._update(call)))
         else:
-            async with aclosing(self._transfer(call, self.publishers[call.zone])) as replies:
+            async with aclosing(self._transfer(call, self.primaries[call.zone])) as replies:
                 async for packet in replies:
                     yield packet
 
@@ -152,33 +152,33 @@ class Requests:
 
     def _query(self, call: _Call) -> bytes | None:
         """A secondary's check fails while the zone is stuck, so that its copy will expire."""
-        message, publisher = call.message, self.publishers.get(call.zone)
+        message, primary = call.message, self.primaries.get(call.zone)
         checks_serial = message.question and message.question.record.type == SOA
-        if publisher and checks_serial and not self._denial(call, "transfer"):
-            if publisher.problem:
+        if primary and checks_serial and not self._denial(call, "transfer"):
+            if primary.problem:
                 return call.reply(SERVFAIL)
-            if publisher.version:
-                return outgoing.soa_alone(message, publisher.version)
-        catalog, now = self.view.catalog, int(time.time())
-        return respond(catalog, message.unsigned, call.client, now, tcp=call.tcp).packet
+            if primary.version:
+                return outgoing.soa_alone(message, primary.version)
+        zone_table, now = self.tracker.zone_table, int(time.time())
+        return respond(zone_table, message.unsigned, call.client, now, tcp=call.tcp).packet
 
     def _notify(self, call: _Call) -> bytes:
-        follower = self.followers.get(call.zone)
-        if follower is None:
+        secondary = self.secondaries.get(call.zone)
+        if secondary is None:
             return self._refuse(call, NOTAUTH, "this is not a secondary of the zone")
         # It only starts a signed transfer, so from the primary it needs no signature.
-        from_primary = call.client == parse_address(follower.primary.host)
-        if not (from_primary or (call.key_name and call.key_name == follower.key_name)):
+        from_primary = call.client == parse_address(secondary.primary.host)
+        if not (from_primary or (call.key_name and call.key_name == secondary.key_name)):
             return self._refuse(call, REFUSED, "it has neither the primary's address nor its key")
-        follower.notify()
+        secondary.notify()
         self.status.count(call.zone, call.kind, "ok")
         return call.reply(NOERROR, AA)
 
     async def _update(self, call: _Call) -> Rcode:
         assert call.key_name
-        zone = self.view.catalog.zones[to_wire(call.zone)]
+        zone = self.tracker.zone_table.zones[to_wire(call.zone)]
         try:
-            done = await updates.apply(self._config, zone, call.key_name, call.message)
+            done = await update.apply(self._config, zone, call.key_name, call.message)
         except UpdateError as error:
             self._refuse(call, error.rcode, f"{error.rcode.name}, {error}")
             return error.rcode
@@ -190,7 +190,7 @@ class Requests:
         await asyncio.sleep(3 * POLL_SECONDS)  # so that the client's next query sees the change
         return NOERROR
 
-    async def _transfer(self, call: _Call, publisher: Publisher) -> AsyncGenerator[bytes, None]:
+    async def _transfer(self, call: _Call, primary: Primary) -> AsyncGenerator[bytes, None]:
         held = [one.record for one in call.message.authority if one.record.type == SOA]
         if call.kind == "axfr" and not call.tcp:
             yield self._refuse(call, FORMERR, "a full transfer needs TCP")
@@ -199,28 +199,28 @@ class Requests:
             yield self._refuse(call, FORMERR, "it does not say which serial it has")
             return
         serial = serial_of(held[0]) if call.kind == "ixfr" else None
-        if not publisher.version:
-            await publisher.settle(_FIRST_VERSION_SECONDS)
-        elif serial in (None, publisher.version.serial):
-            await publisher.settle(_NEXT_VERSION_SECONDS)
-        if publisher.problem or not publisher.version:
-            yield self._fail(call, publisher.problem or "the zone is still being prepared")
-        elif serial is not None and not (call.tcp and is_after(publisher.version.serial, serial)):
-            yield outgoing.soa_alone(call.message, publisher.version)
+        if not primary.version:
+            await primary.settle(_FIRST_VERSION_SECONDS)
+        elif serial in (None, primary.version.serial):
+            await primary.settle(_NEXT_VERSION_SECONDS)
+        if primary.problem or not primary.version:
+            yield self._fail(call, primary.problem or "the zone is still being prepared")
+        elif serial is not None and not (call.tcp and is_after(primary.version.serial, serial)):
+            yield outgoing.soa_alone(call.message, primary.version)
         elif self._transfers >= MAX_TRANSFERS:
             yield self._fail(call, f"{MAX_TRANSFERS} transfers are running")
         else:
-            async with aclosing(self._stream(call, publisher, serial)) as packets:
+            async with aclosing(self._stream(call, primary, serial)) as packets:
                 async for packet in packets:
                     yield packet
 
     async def _stream(
-        self, call: _Call, publisher: Publisher, serial: int | None
+        self, call: _Call, primary: Primary, serial: int | None
     ) -> AsyncGenerator[bytes, None]:
         self._transfers += 1
         size = 0
         try:
-            with closing(Snapshot(publisher.path)) as snapshot:
+            with closing(Snapshot(primary.path)) as snapshot:
                 new, old = snapshot.version(), None if serial is None else snapshot.version(serial)
                 if new is None:
                     raise sqlite3.OperationalError("it is being made again")
@@ -230,8 +230,8 @@ class Requests:
                         size += len(packet)
                         yield packet
         except sqlite3.Error as error:
-            publisher.suspect(error)
-            yield self._fail(call, f"{publisher.path}: {error}")
+            primary.suspect(error)
+            yield self._fail(call, f"{primary.path}: {error}")
         except GeneratorExit:
             self._fail(call, "the connection was closed early")
             raise

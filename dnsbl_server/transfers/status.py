@@ -9,7 +9,7 @@ from typing import Literal
 
 from dnsbl_server.config import Config
 from dnsbl_server.config.transfers import is_offered
-from dnsbl_server.store import StoreError, open_store, transfers
+from dnsbl_server.store import StoreError, health, open_store
 
 log = logging.getLogger(__name__)
 
@@ -60,10 +60,10 @@ class Status:
             if self._saved_problems is None:
                 offered = [name for name in config.zones if is_offered(config, name)]
                 followed = [name for name, zone in config.zones.items() if zone.primary]
-                await transfers.forget_other_zones(transaction, offered, followed)
-            await transfers.add_counts(
-                transaction, [transfers.Count(*labels, count) for labels, count in counts.items()]
+                await health.forget_other_zones(transaction, offered, followed)
+            await health.add_counts(
+                transaction, [health.Count(*labels, count) for labels, count in counts.items()]
             )
-            await transfers.set_problems(transaction, problems)
+            await health.set_problems(transaction, problems)
         self._counts -= counts
         self._saved_problems = problems

@@ -18,10 +18,10 @@ from dnsbl_server.index.protocol import SUBJECT
 from dnsbl_server.index.zone import Zone
 from dnsbl_server.model import DEFAULT_REASON, LOOPBACK, MAX_REASON_BYTES, Listing
 from dnsbl_server.names import relative_to, split_labels, to_text
-from dnsbl_server.nameserver.subject import address_text, blocks_of
 from dnsbl_server.records import TXT, A, Record, txt_text
+from dnsbl_server.reverse import address_text, blocks_of
 from dnsbl_server.targets import Network, Target
-from dnsbl_server.transfers.wire import Entry
+from dnsbl_server.transfers.wire import WireRecord
 
 _META_TYPES = range(128, 256)
 Listings = Mapping[Target, Listing]  # the active ones
@@ -46,7 +46,7 @@ def target_of(zone: Zone, owner: bytes) -> Network | None:
     return next((block for block in blocks if block.is_host != wildcard), None)
 
 
-def check_prerequisites(zone: Zone, prerequisites: Sequence[Entry], current: Listings) -> None:
+def check_prerequisites(zone: Zone, prerequisites: Sequence[WireRecord], current: Listings) -> None:
     """Section 3.2."""
     expected: dict[tuple[bytes, int], set[bytes]] = defaultdict(set)
     for owner, rclass, record in prerequisites:
@@ -65,9 +65,9 @@ def check_prerequisites(zone: Zone, prerequisites: Sequence[Entry], current: Lis
             raise UpdateError(NXRRSET, f"{to_text(owner)} has other records than those required")
 
 
-def changes_of(zone: Zone, updates: Sequence[Entry], current: Listings) -> Changes:
+def changes_of(zone: Zone, updates: Sequence[WireRecord], current: Listings) -> Changes:
     """Section 3.4: the net effect of the updates, in their order."""
-    by_target: dict[Network, list[Entry]] = defaultdict(list)
+    by_target: dict[Network, list[WireRecord]] = defaultdict(list)
     for entry in updates:
         _check_form(entry)
         target = target_of(zone, entry.owner)
@@ -87,7 +87,7 @@ def changes_of(zone: Zone, updates: Sequence[Entry], current: Listings) -> Chang
 
 
 def _updated(
-    zone: Zone, target: Network, before: Request | None, entries: Sequence[Entry]
+    zone: Zone, target: Network, before: Request | None, entries: Sequence[WireRecord]
 ) -> Request | None:
     """A listing has one A and one TXT, so a record that is added replaces the one it had."""
     _, reason, expires, code, ttl = before or Request(target, "", None)
@@ -113,7 +113,7 @@ def _updated(
     return None if code is None else Request(target, reason, expires, code, ttl)
 
 
-def _check_form(entry: Entry) -> None:
+def _check_form(entry: WireRecord) -> None:
     owner, rclass, (kind, ttl, data) = entry
     if rclass == ANY:
         sound = not ttl and not data and (kind == ANY_TYPE or kind not in _META_TYPES)

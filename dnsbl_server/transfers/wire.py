@@ -35,7 +35,7 @@ class MalformedError(DnsblError):
     pass
 
 
-class Entry(NamedTuple):
+class WireRecord(NamedTuple):
     """A record in a message. The owner is a whole name, in the form of names.py."""
 
     owner: bytes
@@ -47,12 +47,12 @@ class Message(NamedTuple):
     packet: bytes
     id: int
     flags: int
-    question: Entry | None  # the zone, in an update; its record has only a type
+    question: WireRecord | None  # the zone, in an update; its record has only a type
     question_end: int
-    answer: list[Entry]  # the prerequisites, in an update
-    authority: list[Entry]  # the changes, in an update
-    opt: Entry | None
-    signature: Entry | None
+    answer: list[WireRecord]  # the prerequisites, in an update
+    authority: list[WireRecord]  # the changes, in an update
+    opt: WireRecord | None
+    signature: WireRecord | None
     signature_start: int
 
     @property
@@ -88,7 +88,7 @@ def _parse(packet: bytes) -> Message:
     if questions:
         name, offset = _name(packet, offset, known)
         kind, rclass = struct.unpack_from("!HH", packet, offset)
-        question, offset = Entry(name, rclass, Record(kind, 0, b"")), offset + 4
+        question, offset = WireRecord(name, rclass, Record(kind, 0, b"")), offset + 4
     question_end, start, entries = offset, offset, []
     for _ in range(answers + authorities + additionals):
         start = offset
@@ -98,7 +98,7 @@ def _parse(packet: bytes) -> Message:
         if kind == TSIG and (not additionals or offset != len(packet)):
             raise ValueError("the signature is not its last record")
         data = _data(packet, kind, rclass, offset - length, length) if length else b""
-        entries.append(Entry(name, rclass, Record(kind, 0 if ttl >> 31 else ttl, data)))
+        entries.append(WireRecord(name, rclass, Record(kind, 0 if ttl >> 31 else ttl, data)))
     if offset != len(packet):
         raise ValueError("its length is not that of its records")
     extra = {entry.record.type: entry for entry in entries[answers + authorities :]}

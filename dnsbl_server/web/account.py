@@ -4,8 +4,8 @@ import re
 from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
-from dnsbl_server.admin.verdict import Finding, Verdict, ZoneVerdict
-from dnsbl_server.index.catalog import SITES
+from dnsbl_server.explain.verdict import Finding, Verdict, ZoneVerdict
+from dnsbl_server.index.zone_table import SITES
 from dnsbl_server.model import DEFAULT_REASON, LOCAL, Listing, format_code
 from dnsbl_server.targets import Asn
 from dnsbl_server.text import printable

@@ -14,8 +14,9 @@ from starlette.requests import ClientDisconnect, Request
 from starlette.responses import HTMLResponse, JSONResponse, Response
 from starlette.routing import Route
 
-from dnsbl_server.admin import policy, removals
+from dnsbl_server.admin import removals
 from dnsbl_server.errors import InvalidValueError
+from dnsbl_server.explain import criteria
 from dnsbl_server.store import StoreError
 from dnsbl_server.targets import Network, parse_network
 from dnsbl_server.times import HOUR, LAST_INSTANT, MINUTE, format_duration, format_instant
@@ -72,7 +73,9 @@ class Pages:
         zone = request.query_params.get("zone", self.records.zones[0])
         if zone not in self.records.zones:
             raise HTTPException(404, "There is no such zone here.")
-        return self._page("policy", zone=zone, sections=policy.describe(self.records.config, zone))
+        return self._page(
+            "policy", zone=zone, sections=criteria.describe(self.records.config, zone)
+        )
 
     async def _lookup(self, request: Request) -> Response:
         text = request.query_params.get("q", "")

@@ -6,9 +6,9 @@ from contextlib import AbstractAsyncContextManager
 from typing import NamedTuple
 
 from dnsbl_server.admin import removals
-from dnsbl_server.admin.verdict import verdict_on
 from dnsbl_server.config import Config
 from dnsbl_server.errors import DnsblError
+from dnsbl_server.explain.verdict import verdict_on
 from dnsbl_server.index.plan import Plan
 from dnsbl_server.lists import loader
 from dnsbl_server.model import LOCAL

@@ -16,12 +16,12 @@ import pytest
 
 from dnsbl_server.config import load_config
 from dnsbl_server.index.plan import Plan
-from dnsbl_server.index.view import View
+from dnsbl_server.index.tracker import ZoneTracker
 from dnsbl_server.model import LOCAL, Change, Listing
 from dnsbl_server.names import to_wire
 from dnsbl_server.store import listings
 from dnsbl_server.targets import Network, parse_address
-from tests.support import catalogs
+from tests.support import zone_tables
 from tests.support.processes import children_of
 from tests.support.site import ZONE, query_name
 
@@ -71,18 +71,18 @@ def test_the_clock_stepping_forward_and_back_neither_loses_nor_revives_a_listing
     site.run("delist", "192.0.2.2")
     start = time.time()
 
-    async def listed_at(view, offset):
+    async def listed_at(tracker, offset):
         monkeypatch.setattr(time, "time", lambda: start + offset)
-        while not view.mirror.position or view.mirror.position.time != int(start + offset):
+        while not tracker.mirror.position or tracker.mirror.position.time != int(start + offset):
             await asyncio.sleep(0.01)
-        zone = view.catalog.zones[to_wire(ZONE)]
+        zone = tracker.zone_table.zones[to_wire(ZONE)]
         addresses = map(parse_address, ["192.0.2.1", "192.0.2.2"])
         return [bool(zone.lookup(address, int(start + offset))) for address in addresses]
 
     async def run():
-        view = View(Plan(load_config(site.config)))
-        following = asyncio.create_task(view.follow())
-        seen = [await listed_at(view, offset) for offset in (0, 10**7, 1, -(10**7))]
+        tracker = ZoneTracker(Plan(load_config(site.config)))
+        following = asyncio.create_task(tracker.follow())
+        seen = [await listed_at(tracker, offset) for offset in (0, 10**7, 1, -(10**7))]
         following.cancel()
         return seen
 
@@ -91,13 +91,13 @@ def test_the_clock_stepping_forward_and_back_neither_loses_nor_revives_a_listing
 
 def test_the_engine_leaks_no_object():
     rng = random.Random(1)
-    catalog = catalogs.random_catalog(rng)
-    queries = [catalogs.random_query(rng) for _ in range(2000)]
+    zone_table = zone_tables.random_zone_table(rng)
+    queries = [zone_tables.random_query(rng) for _ in range(2000)]
 
     def blocks_after_a_round():
-        engine = catalogs.engine_for(catalog)
+        engine = zone_tables.engine_for(zone_table)
         for query in queries:
-            engine.answer(query, catalogs.CLIENTS[5].packed, catalogs.NOW, False)
+            engine.answer(query, zone_tables.CLIENTS[5].packed, zone_tables.NOW, False)
         gc.collect()  # also empties the free lists
         return sys.getallocatedblocks()
 

@@ -77,7 +77,7 @@ def seeds():
     for path in sorted(TESTS.glob("maillog/data/*.log")):
         lines = path.read_bytes().splitlines(keepends=True)
         yield from map(bytes.__add__, lines, lines[1:])
-    yield from (TESTS / "ingest/data/rbl_updater_compact.sql").read_bytes().splitlines()
+    yield from (TESTS / "admin/data/rbl_updater_compact.sql").read_bytes().splitlines()
     yield b'59 <22>1 2026-07-05T10:00:07Z mx postfix/smtpd 1 - [a b="c"] x'
 
 

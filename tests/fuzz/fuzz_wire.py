@@ -11,22 +11,22 @@ with atheris.instrument_imports(include=["dnsbl_server.nameserver.message"]):
     from dnsbl_server.nameserver.responder import respond
 
 from dnsbl_server.index.packed import Arrays
-from dnsbl_server.index.zone import Catalog
-from tests.support.catalogs import CLIENTS, NOW, engine_for, random_catalog, random_query
+from dnsbl_server.index.zone import ZoneTable
+from tests.support.zone_tables import CLIENTS, NOW, engine_for, random_query, random_zone_table
 
 RNG = random.Random(1)
-CATALOG = random_catalog(RNG)
+CATALOG = random_zone_table(RNG)
 ENGINE = engine_for(CATALOG)
 
 
 def damaged_engine():
     """Tables full of noise may give wrong answers, but must not lead outside their memory."""
-    zones = random_catalog(RNG).zones
+    zones = random_zone_table(RNG).zones
     for zone in zones.values():
         for source in (*zone.address_sources, *zone.name_sources):
             if hasattr(table := source.lists[0], "arrays"):
                 table.arrays = Arrays(*(bytes(map(flip, bytes(array))) for array in table.arrays))
-    return engine_for(Catalog(zones))
+    return engine_for(ZoneTable(zones))
 
 
 def flip(byte):

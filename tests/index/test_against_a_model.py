@@ -7,13 +7,13 @@ import pytest
 from dnsbl_server.index.compiled import CompiledList, ImageError, Part, from_image, to_image
 from dnsbl_server.index.live import LiveList
 from dnsbl_server.index.nodes import Nodes
-from dnsbl_server.index.packing import small_table
+from dnsbl_server.index.packed import small_table
 from dnsbl_server.index.protocol import FOREVER, Hit
 from dnsbl_server.names import suffixes, to_wire
 from dnsbl_server.records import A, Record
 from dnsbl_server.targets import Network, network_from_key, parse_network
-from tests.support import catalogs
-from tests.support.catalogs import NOW
+from tests.support import zone_tables
+from tests.support.zone_tables import NOW
 
 seeded = pytest.mark.parametrize("rng", [random.Random(seed) for seed in range(10)])
 
@@ -24,7 +24,7 @@ def probes(rng, networks):
         for address in (network.first - 1, network.first, network.last, network.last + 1):
             if 0 <= address < 1 << len(network.packed) * 8:
                 yield Network.host(network.version, address)
-    yield from (catalogs.random_address(rng) for _ in range(100))
+    yield from (zone_tables.random_address(rng) for _ in range(100))
 
 
 def overlap(one, other):
@@ -33,7 +33,7 @@ def overlap(one, other):
 
 @seeded
 def test_packed_table(rng):
-    entries = catalogs.random_entries(rng, 60)
+    entries = zone_tables.random_entries(rng, 60)
     image = to_image(CompiledList((Part("addresses", small_table(entries)),), 60, NOW))
     table = from_image(image).parts[0].table
     for address in probes(rng, entries):
@@ -49,9 +49,11 @@ def test_packed_table(rng):
 
 @seeded
 def test_packed_names(rng):
-    exact, below = (catalogs.random_entries(rng, 25, catalogs.random_domain) for _ in range(2))
+    exact, below = (
+        zone_tables.random_entries(rng, 25, zone_tables.random_domain) for _ in range(2)
+    )
     table = small_table({}, exact, below)
-    for name in [*exact, *below, *(catalogs.random_domain(rng) for _ in range(200))]:
+    for name in [*exact, *below, *(zone_tables.random_domain(rng) for _ in range(200))]:
         ancestors = list(suffixes(name))[1:]
         expected = exact.get(name, next((below[a] for a in ancestors if a in below), ()))
         assert table.lookup_name(name)[1] == expected
@@ -63,7 +65,7 @@ def test_packed_names(rng):
 def test_live_list_through_additions_and_removals(rng):
     live, rows = LiveList(), []
     for _ in range(6):
-        added = catalogs.random_rows(rng, 20)
+        added = zone_tables.random_rows(rng, 20)
         live.add(added)
         rows += added
         for key in {row[0] for row in rng.sample(rows, 12)}:
@@ -81,7 +83,7 @@ def test_live_list_through_additions_and_removals(rng):
 
 @seeded
 def test_spans_say_what_lookups_say(rng):
-    zone = catalogs.random_catalog(rng).zones[to_wire("bl.test")]
+    zone = zone_tables.random_zone_table(rng).zones[to_wire("bl.test")]
     spans = {version: list(zone.spans(Network(version, 0, 0), NOW)) for version in (4, 6)}
     borders = [Network.host(v, edge) for v in spans for span in spans[v] for edge in span[:2]]
     assert borders

@@ -10,7 +10,7 @@ import pytest
 from dnsbl_server.config.lists import ListSettings
 from dnsbl_server.errors import DnsblError
 from dnsbl_server.index.compiled import from_image
-from dnsbl_server.lists import loader, version
+from dnsbl_server.lists import loader
 from dnsbl_server.times import HOUR, format_instant
 from tests.support.lists import said
 from tests.support.processes import wait_until
@@ -66,7 +66,7 @@ def publisher():
 def test_an_unchanged_list_is_not_compiled_again(tmp_path, path):
     slot = Slot(tmp_path, files=(path,))
     image = slot.load()
-    with mock.patch.object(version, "compile_list", side_effect=AssertionError):
+    with mock.patch.object(loader, "compile_list", side_effect=AssertionError):
         assert slot.load() is None
         assert slot.restart() == image
     other = Slot(tmp_path, files=(path,), code=0x7F000009)
@@ -92,7 +92,7 @@ def test_a_list_loads_without_a_usable_cache(tmp_path, path):
 
 
 def test_a_file_that_changes_while_it_is_read_is_read_again(tmp_path, path):
-    compile_list, additions = version.compile_list, [b"198.51.100.1\n"]
+    compile_list, additions = loader.compile_list, [b"198.51.100.1\n"]
 
     def interrupted(*arguments):
         result = compile_list(*arguments)
@@ -100,7 +100,7 @@ def test_a_file_that_changes_while_it_is_read_is_read_again(tmp_path, path):
             path.write_bytes(path.read_bytes() + additions.pop())
         return result
 
-    with mock.patch.multiple(version, compile_list=interrupted, PAUSE_SECONDS=0):
+    with mock.patch.multiple(loader, compile_list=interrupted, PAUSE_SECONDS=0):
         assert from_image(Slot(tmp_path, files=(path,)).load()).entries == 201
         additions += [b"\n"] * 10
         path.write_bytes(GOOD)

@@ -11,16 +11,16 @@ import pytest
 
 from dnsbl_server.config import Config
 from dnsbl_server.config.zones import ZoneSettings
-from dnsbl_server.index.catalog import build_catalog
 from dnsbl_server.index.live import LiveList
 from dnsbl_server.index.mirror import Mirror
 from dnsbl_server.index.plan import Plan
 from dnsbl_server.index.protocol import FOREVER
+from dnsbl_server.index.zone_table import build_zone_table
 from dnsbl_server.nameserver import budget
 from dnsbl_server.nameserver.message import parse_query
 from dnsbl_server.nameserver.responder import respond
 from dnsbl_server.targets import parse_network
-from tests.support.catalogs import CLIENTS, NOW
+from tests.support.zone_tables import CLIENTS, NOW
 
 
 def rcode_of(name, listed, allowed=(), zones=("bl.test",)):
@@ -29,7 +29,7 @@ def rcode_of(name, listed, allowed=(), zones=("bl.test",)):
         live.add([(parse_network(text).key, 0x7F000002, b"", None, FOREVER) for text in networks])
     plan = Plan(Config(path=Path(), zones=dict.fromkeys(zones, ZoneSettings())))
     query = dns.message.make_query(name, "A").to_wire()
-    response = respond(build_catalog(plan, mirror, NOW), query, CLIENTS[0], NOW, tcp=False)
+    response = respond(build_zone_table(plan, mirror, NOW), query, CLIENTS[0], NOW, tcp=False)
     return dns.rcode.to_text(response.rcode)
 
 

@@ -16,7 +16,7 @@ import dns.query
 import pytest
 
 from dnsbl_server.config.server import ServerSettings
-from tests.support import catalogs
+from tests.support import zone_tables
 from tests.support.processes import Process, children_of, wait_until
 from tests.support.site import ZONE, answers, query_name
 
@@ -147,12 +147,12 @@ def test_query_acls(site):
 
 
 def test_rate_limit_truncates_or_drops_by_network_and_second_and_spares_tcp():
-    client, neighbour = catalogs.CLIENTS[5:7]
+    client, neighbour = zone_tables.CLIENTS[5:7]
     settings = ServerSettings(rate_limit=3, rate_limit_exempt=(neighbour,))
-    engine = catalogs.engine_for(catalogs.random_catalog(random.Random(1)), settings)
+    engine = zone_tables.engine_for(zone_tables.random_zone_table(random.Random(1)), settings)
     query = dns.message.make_query("2.0.0.127.bl.test", "A").to_wire()
 
-    def outcomes(address, count, now=catalogs.NOW, tcp=False):
+    def outcomes(address, count, now=zone_tables.NOW, tcp=False):
         replies = [engine.answer(query, address, now, tcp) for _ in range(count)]
         return "".join("-" if not r else "T" if r[2] & 2 and not r[7] else "A" for r in replies)
 
@@ -160,7 +160,7 @@ def test_rate_limit_truncates_or_drops_by_network_and_second_and_spares_tcp():
     assert outcomes(bytes([203, 0, 113, 99]), 2) == "-T"
     assert outcomes(bytes([203, 0, 114, 99]), 2) == "AA"
     assert outcomes(neighbour.packed, 5) == outcomes(client.packed, 5, tcp=True) == "AAAAA"
-    assert outcomes(client.packed, 4, catalogs.NOW + 1) == "AAAT"
+    assert outcomes(client.packed, 4, zone_tables.NOW + 1) == "AAAT"
 
 
 def test_the_query_log_escapes_names_and_is_reopened_on_reload(site):

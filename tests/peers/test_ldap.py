@@ -8,7 +8,7 @@ from contextlib import closing
 import pytest
 
 from dnsbl_server.model import ALLOW
-from dnsbl_server.store import links
+from dnsbl_server.store import health
 from tests.support import admins
 from tests.support.admins import active
 from tests.support.directory import SITES, Directory, make_certificate
@@ -63,7 +63,7 @@ def converged(sites):
 def problems(site):
     return {
         link.name: link.problem
-        for link in admins.in_transaction(site, lambda t, _: links.states(t))
+        for link in admins.in_transaction(site, lambda t, _: health.link_states(t))
     }
 
 

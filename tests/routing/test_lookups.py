@@ -7,7 +7,7 @@ from contextlib import closing
 
 import pytest
 
-from dnsbl_server.admin import lookups
+from dnsbl_server.bans import route_refresh
 from dnsbl_server.errors import DnsblError
 from dnsbl_server.routing import online
 from dnsbl_server.routing.announced import networks_of
@@ -34,7 +34,7 @@ def desk(site):
 
 
 def refresh(desk):
-    return asyncio.run(lookups.refresh(desk.config))
+    return asyncio.run(route_refresh.refresh(desk.config))
 
 
 def wide_bans(desk):

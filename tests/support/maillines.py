@@ -4,13 +4,13 @@ import time
 from datetime import UTC, datetime
 
 from dnsbl_server.admin import manual
+from dnsbl_server.bans.recorder import Recorder
 from dnsbl_server.config import load_config
 from dnsbl_server.escalation.policy import policy_of
-from dnsbl_server.ingest.recorder import Recorder
 from dnsbl_server.maillog.parser import LogParser
 from dnsbl_server.model import LOCAL, Author
 from dnsbl_server.routing.router import Router
-from dnsbl_server.store import bans, listings, sightings, standings
+from dnsbl_server.store import bans, duplicates, listings, standings
 from dnsbl_server.targets import parse_target
 
 RELAY = "554 5.7.1 <{to}>: Relay access denied"
@@ -73,7 +73,7 @@ class Desk:
         async def work(store):
             router, parser, counted = Router(config.routing), LogParser(config), []
             await router.load_table()
-            recorder, reading = Recorder(policy_of(config), router), sightings.new_import()
+            recorder, reading = Recorder(policy_of(config), router), duplicates.new_import()
             for lines in batches:
                 offences = parser.parse("".join(lines).encode(), now).offences
                 async with store.write(now) as transaction:

@@ -28,9 +28,11 @@ def received(held, *items):
     """A number stands for an SOA, and a text for a name with an A."""
     transfer = Transfer(ORIGIN, held and soa(held), 3)
     transfer.take(
-        wire.Entry(ORIGIN, 1, soa(item))
+        wire.WireRecord(ORIGIN, 1, soa(item))
         if isinstance(item, int)
-        else wire.Entry(to_wire(item[:-1] if item.endswith(".") else f"{item}.{ZONE}"), 1, CODE)
+        else wire.WireRecord(
+            to_wire(item[:-1] if item.endswith(".") else f"{item}.{ZONE}"), 1, CODE
+        )
         for item in items
     )
     return transfer

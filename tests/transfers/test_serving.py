@@ -14,7 +14,7 @@ import dns.tsig
 import pytest
 
 from dnsbl_server.config import load_config
-from dnsbl_server.store import transfers
+from dnsbl_server.store import health
 from dnsbl_server.targets import Network
 from dnsbl_server.transfers.probe import check_peers
 from tests.support.nameservers import (
@@ -176,7 +176,7 @@ def test_a_secret_file_is_read_afresh(primary):
 
 def test_transfers_are_counted(primary):
     def count(outcome):
-        rows = stored(primary, transfers.counts)
+        rows = stored(primary, health.counts)
         return sum(row.count for row in rows if row[:3] == (ZONE, "axfr", outcome))
 
     before = count("ok"), count("refused")
@@ -215,7 +215,7 @@ def test_notify_is_signed_and_repeated_until_it_is_answered(site):
         assert (notify.opcode(), notify.had_tsig) == (dns.opcode.NOTIFY, True)
         assert notify.answer[0][0].serial == serial_at(site.port)
         sock.sendto(dns.message.make_response(notify).to_wire(), sender)
-        wait_until(lambda: (ZONE, "notify", "ok", 1) in stored(site, transfers.counts))
+        wait_until(lambda: (ZONE, "notify", "ok", 1) in stored(site, health.counts))
         assert "failed: no reply" in server.log
     (peer,) = asyncio.run(check_peers(load_config(site.config)))
     assert peer.problem.startswith("Connection refused: check that it runs")
@@ -227,7 +227,7 @@ def test_a_zone_past_the_limit_is_served_but_not_transferred(site):
     site.serve().wait_for_log("it is not transferred: as records it needs more than 50 names")
     assert transfer(site.port) == answers(signed_soa(site.port)) == "SERVFAIL"
     assert site.lookup("198.18.0.1") == ["127.0.0.2"]
-    assert "max_names" in wait_until(lambda: stored(site, transfers.problems))[ZONE]
+    assert "max_names" in wait_until(lambda: stored(site, health.problems))[ZONE]
 
 
 def test_without_keys_nothing_is_transferred(site):

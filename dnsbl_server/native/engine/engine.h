@@ -65,7 +65,7 @@ bool occupancy_holds(const Occupancy *self, const Block *block);
 bool occupancy_is_empty(const Occupancy *self);
 void occupancy_prefetch(const Occupancy *self, const uint32_t *addresses, int count);
 
-/* catalog.c. The pointers are borrowed from objects that the catalog keeps alive. */
+/* zone_table.c. The pointers are borrowed from objects that the zone table keeps alive. */
 typedef struct { Occupancy *occupancy; PyObject *get4, *get6, *lookup_packed; } Live;
 typedef struct { const Table *table; const Live *lives; size_t live_count, quorum; uint32_t ttl; } Source;
 typedef struct { const Source *items; size_t count; } Sources;
@@ -88,9 +88,9 @@ typedef struct {
     bool is_origin_size[MAX_NAME + 1];
     Tables acls, exempt;
     uint32_t rate_limit;
-} Catalog;
-bool catalog_load(Catalog *catalog, PyObject *arguments, size_t counter_rows);
-const Zone *catalog_find(const Catalog *catalog, const Name *name);
+} ZoneTable;
+bool zone_table_load(ZoneTable *zone_table, PyObject *arguments, size_t counter_rows);
+const Zone *zone_table_find(const ZoneTable *zone_table, const Name *name);
 
 /* subject.c */
 int blocks_of(const Name *name, Block blocks[3]);
@@ -131,7 +131,7 @@ typedef struct { uint32_t tag, second, count; } RateBucket;
 typedef struct Batch Batch;
 typedef struct {
     PyObject_HEAD
-    Catalog catalog;
+    ZoneTable zone_table;
     Py_buffer counters;
     RateBucket *rates;
     Batch *batch;

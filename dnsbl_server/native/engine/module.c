@@ -25,7 +25,7 @@ static void engine_dealloc(Engine *self)
 {
     PyTypeObject *type = Py_TYPE((PyObject *)self);
     PyBuffer_Release(&self->counters);
-    Py_XDECREF(self->catalog.kept);
+    Py_XDECREF(self->zone_table.kept);
     free(self->rates);
     free(self->batch);
     PyObject_Free(self);
@@ -36,7 +36,7 @@ static PyObject *engine_load(PyObject *self, PyObject *arguments)
 {
     Engine *engine = (Engine *)self;
     size_t rows = (size_t)engine->counters.len / (COLUMNS * sizeof(uint64_t));
-    return catalog_load(&engine->catalog, arguments, rows) ? Py_NewRef(Py_None) : NULL;
+    return zone_table_load(&engine->zone_table, arguments, rows) ? Py_NewRef(Py_None) : NULL;
 }
 
 static int read_client(PyObject *packed, void *result)

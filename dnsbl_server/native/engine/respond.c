@@ -59,9 +59,9 @@ static bool read_ordinary(Bytes packet, bool tcp, Query *query)
 /* By how many queries the client's /24 or /56 is over the limit in this second. */
 static uint32_t rate_excess(Engine *engine, const Block *client, int64_t now)
 {
-    const Catalog *catalog = &engine->catalog;
+    const ZoneTable *zone_table = &engine->zone_table;
     Answer not_exempt = {0};
-    if (!catalog->rate_limit || !acl_decide(catalog->exempt, client, &not_exempt))
+    if (!zone_table->rate_limit || !acl_decide(zone_table->exempt, client, &not_exempt))
         return 0;
     uint64_t hash = get64(client->bytes);
     hash = client->size == 4 ? hash >> 40 : hash | 0xFF;
@@ -70,14 +70,14 @@ static uint32_t rate_excess(Engine *engine, const Block *client, int64_t now)
     RateBucket *bucket = &engine->rates[(hash >> 48) % RATE_BUCKETS];
     if (bucket->tag != (uint32_t)(hash >> 16) || bucket->second != (uint32_t)now)
         *bucket = (RateBucket){(uint32_t)(hash >> 16), (uint32_t)now, 0};
-    return ++bucket->count > catalog->rate_limit ? bucket->count - catalog->rate_limit : 0;
+    return ++bucket->count > zone_table->rate_limit ? bucket->count - zone_table->rate_limit : 0;
 }
 
-static ptrdiff_t answer(const Catalog *catalog, const Zone *zone, const Query *query, const Block *client,
+static ptrdiff_t answer(const ZoneTable *zone_table, const Zone *zone, const Query *query, const Block *client,
                         int64_t now, bool slip, uint8_t *out)
 {
     Answer action = {0};
-    acl_decide(catalog->acls, client, &action);
+    acl_decide(zone_table->acls, client, &action);
     if (zone)
         acl_decide(zone->acls, client, &action);
     if (action.code == ACL_IGNORE)
@@ -109,27 +109,27 @@ static bool log_reply(PyObject *log, const Block *client, const uint8_t *reply, 
 
 ptrdiff_t respond(Engine *engine, Bytes packet, const Block *client, int64_t now, bool tcp, uint8_t *out)
 {
-    const Catalog *catalog = &engine->catalog;
+    const ZoneTable *zone_table = &engine->zone_table;
     if (packet.size < HEADER_BYTES || packet.data[2] & 0x80) {
         counter_row(engine, 0)[C_IGNORED]++;
         return NO_REPLY;
     }
     Query query;
     bool ordinary = read_ordinary(packet, tcp, &query);
-    const Zone *zone = ordinary ? catalog_find(catalog, &query.name) : NULL;
-    engine->catalog.last_asked = zone;
+    const Zone *zone = ordinary ? zone_table_find(zone_table, &query.name) : NULL;
+    engine->zone_table.last_asked = zone;
     uint64_t *counts = counter_row(engine, zone ? zone->row : 0);
     uint32_t excess = tcp ? 0 : rate_excess(engine, client, now);
     if (excess) {
         /* Every other query gets an empty truncated reply, which sends a real client to TCP. */
         counts[C_RATE_LIMITED]++;
-        return ordinary && excess % 2 ? answer(catalog, zone, &query, client, now, true, out) : NO_REPLY;
+        return ordinary && excess % 2 ? answer(zone_table, zone, &query, client, now, true, out) : NO_REPLY;
     }
-    ptrdiff_t size = ordinary ? answer(catalog, zone, &query, client, now, false, out) : FOR_PYTHON;
+    ptrdiff_t size = ordinary ? answer(zone_table, zone, &query, client, now, false, out) : FOR_PYTHON;
     if (size < 0)
         return size;
     counts[size ? out[3] & 0x0F : C_IGNORED]++;
     counts[C_BYTES_IN] += packet.size;
     counts[C_BYTES_OUT] += (size_t)size;
-    return size && catalog->log && !log_reply(catalog->log, client, out, size) ? FAILED : size;
+    return size && zone_table->log && !log_reply(zone_table->log, client, out, size) ? FAILED : size;
 }

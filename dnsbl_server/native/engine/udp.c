@@ -120,8 +120,8 @@ static bool answer_batch(Engine *engine, int fd, int received, PyObject *odd, Py
     Bytes packets[BATCH];
     for (int i = 0; i < received; i++)
         packets[i] = (Bytes){batch->received[i], batch->queries[i].msg_len};
-    if (engine->catalog.last_asked)
-        prefetch(engine->catalog.last_asked, packets, received);
+    if (engine->zone_table.last_asked)
+        prefetch(engine->zone_table.last_asked, packets, received);
     for (int i = 0; i < received; i++) {
         WayBack *way = &batch->ways[i];
         Bytes packet = packets[i];

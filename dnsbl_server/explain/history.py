@@ -1,0 +1,117 @@
+"""The chain behind an address: its log lines, then the address, its prefix and its AS."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from dnsbl_server.bans import ladders
+from dnsbl_server.config import Config
+from dnsbl_server.errors import DnsblError
+from dnsbl_server.escalation.ledger import FRESH, Infraction, prefix_of
+from dnsbl_server.escalation.policy import Place, Policy, policy_of
+from dnsbl_server.escalation.wording import describe_ban
+from dnsbl_server.model import LOCAL, Listing
+from dnsbl_server.routing.router import Router
+from dnsbl_server.routing.tablefile import read_table
+from dnsbl_server.store import Reader, allowlist, infractions, listings, routes, standings
+from dnsbl_server.store.allowlist import Allowlist
+from dnsbl_server.store.listings import HistoryRow
+from dnsbl_server.targets import Asn, Network, Target
+from dnsbl_server.times import format_instant
+
+SHOWN = 20  # of the newest infractions, and of the newest changes, of each target
+
+
+class Link(NamedTuple):
+    target: Target
+    standing: int  # the infractions on its ladder now
+    listing: Listing | None
+    infractions: list[Infraction]
+    history: list[HistoryRow]
+    provider: str | None
+
+
+class Chain(NamedTuple):
+    links: list[Link]
+    is_routed: bool
+    next_offence: str  # what it brings
+
+
+async def chain_of(reader: Reader, config: Config, target: Target, now: int) -> Chain:
+    """A prefix's chain starts at the prefix, and an AS's is the AS alone."""
+    policy = policy_of(config)
+    if isinstance(target, Asn) or target.kind == "prefix":
+        asn = (await standings.get(reader, [target])).get(target, FRESH).asn
+        return Chain(await _links(reader, [target, asn and Asn(asn)], policy, now), True, "")
+    address = policy.subject(target)
+    place = await _place(reader, config, address, now)
+    targets = [address, prefix_of(address, place.length), place.asn and Asn(place.asn)]
+    allowed = await allowlist.load(reader, now)
+    if allowed.entry_for(target) or (place.asn and allowed.entry_for(Asn(place.asn))):
+        outlook = "nothing, since it is allowlisted"
+    elif policy.is_exempt(target):
+        outlook = "nothing, since it is a private, reserved or translated address"
+    else:
+        outlook = await _outlook(reader, policy, allowed, address, place, now)
+    return Chain(await _links(reader, targets, policy, now), place.asn is not None, outlook)
+
+
+async def _place(reader: Reader, config: Config, address: Network, now: int) -> Place:
+    standing = (await standings.get(reader, [address])).get(address)
+    if standing and standing.asn is not None:
+        return standing.place
+    try:
+        table = read_table(path, around=address) if (path := config.routing.table) else None
+    except DnsblError:
+        table = None  # the answer matters more than the prefix
+    found, _ = await Router(config.routing, table).find(reader, [address], now)
+    if standing and standing.length and not found:
+        return standing.place
+    return policy_of(config).place(address.version, found.get(address))
+
+
+async def _links(
+    reader: Reader, wanted: Sequence[Target | int | None], policy: Policy, now: int
+) -> list[Link]:
+    targets = [target for target in wanted if isinstance(target, Network | Asn)]
+    known, listed = await standings.get(reader, targets), await listings.get(reader, LOCAL, targets)
+    events, links = await listings.history_of(reader, targets), []
+    for target in targets:
+        standing, forget = known.get(target, FRESH), policy.profile.forget
+        numbers = [target.number] if isinstance(target, Asn) else []
+        systems = await routes.systems(reader, numbers)
+        links.append(
+            Link(
+                target,
+                0 if forget and now - standing.latest >= forget else standing.infractions,
+                listed.get(target),
+                [
+                    entry.infraction
+                    for entry in await infractions.latest_against(reader, target, SHOWN)
+                ],
+                [event for event in events if event.change.listing.target == target][-SHOWN:],
+                next((system.provider for system in systems.values()), None),
+            )
+        )
+    return links
+
+
+async def _outlook(
+    reader: Reader, policy: Policy, allowed: Allowlist, address: Network, place: Place, now: int
+) -> str:
+    """Tries an offence out on a ledger that is never put back."""
+    ledger = await ladders.open_ledger(reader, now, policy, allowed, {address: place}, now)
+    time = max(now, ledger.standings.get(address, FRESH).latest + policy.profile.spacing)
+    ledger.offend(address, Infraction(address, time, "reject", ""), place)
+    effects = [
+        f"{detail} for {listing.target}"
+        + (f", until {format_instant(listing.expires)}" if listing.expires else "")
+        for _, listing, _, detail in ledger.changes
+    ]
+    if not effects:
+        rung = policy.rung("address", ledger.standings[address].infractions)
+        effects = [
+            "nothing more, since it is banned already" if rung != 0 else describe_ban(policy, rung)
+        ]
+    effects += [f"a count against {item.target}" for item in ledger.infractions if item.cause]
+    start = f"from {format_instant(time)} on, " if time > now else ""
+    return start + "; ".join(effects)

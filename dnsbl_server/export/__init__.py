@@ -1,0 +1,1 @@
+"""What a zone answers, as list files and rspamd maps."""

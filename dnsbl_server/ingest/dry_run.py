@@ -1,0 +1,39 @@
+"""A dry run: the real ingester, on a database that is thrown away."""
+
+import tempfile
+import time
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from dataclasses import replace
+from pathlib import Path
+
+from dnsbl_server.config import Config
+from dnsbl_server.config.ingest import MapSettings
+from dnsbl_server.model import ALLOW, Change
+from dnsbl_server.store import listings, open_store
+from dnsbl_server.targets import Asn
+
+
+@asynccontextmanager
+async def dry_run_config(config: Config) -> AsyncIterator[Config]:
+    """A configuration whose database holds only the allowlist, and which writes no maps."""
+    with tempfile.TemporaryDirectory(prefix="dnsbl-") as directory:
+        scratch = replace(config, database=Path(directory) / "dry-run.db", maps=MapSettings())
+        if config.database.exists():
+            await _copy_allowlist(config.database, scratch.database)
+        yield scratch
+
+
+async def _copy_allowlist(real: Path, scratch: Path) -> None:
+    async with (
+        open_store(real) as source,
+        source.read() as reader,
+        open_store(scratch) as copy,
+        copy.write() as transaction,
+    ):
+        async for batch in listings.scan(reader, ALLOW, active_at=int(time.time())):
+            await listings.apply(transaction, [Change("allow", listing) for listing in batch])
+            for asn in (listing.target for listing in batch):
+                if isinstance(asn, Asn):
+                    networks = await listings.as_networks(reader, ALLOW, asn)
+                    await listings.set_as_networks(transaction, ALLOW, asn, networks)

@@ -1,0 +1,1 @@
+"""The series that /metrics shows, one module for each subject."""

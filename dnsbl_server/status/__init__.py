@@ -1,0 +1,1 @@
+"""How an installation is doing, for `stats`, `doctor` and the metrics."""

@@ -1,0 +1,73 @@
+"""Recognises log lines that have been counted before.
+
+A reading is one import, or all the following of one source. A line that other readings have
+counted N times is passed over the first N times that this one sees it. So a log read twice adds
+nothing, and two identical lines in one log are two offences.
+"""
+
+import hashlib
+import os
+import time
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
+
+from dnsbl_server.store.database import Reader, Transaction
+from dnsbl_server.times import WEEK
+
+
+def run_of(source: str) -> int:
+    return int.from_bytes(hashlib.sha256(os.fsencode(source)).digest()[:7])
+
+
+def new_import() -> int:
+    """Negative, unlike the reading of a source, and in order of age."""
+    return -time.time_ns()
+
+
+async def are_new(transaction: Transaction, run: int, digests: Sequence[int]) -> list[bool]:
+    """For each line in turn, whether it counts. The caller records those that do."""
+    counted: dict[int, int] = dict(
+        await transaction.rows_in(
+            "SELECT digest, count(*) FROM infractions"
+            " WHERE reading != ? AND digest IN ({keys}) AND digest NOT NULL GROUP BY digest",
+            sorted(set(digests)),
+            run,
+        )
+    )
+    if not counted:
+        return [True] * len(digests)
+    rows = await transaction.rows_in(
+        "SELECT digest, skipped FROM repeats WHERE reading = ? AND digest IN ({keys})",
+        counted,
+        run,
+    )
+    skipped, verdicts = Counter[int](dict(rows)), []
+    for digest in digests:
+        verdicts.append(skipped[digest] >= counted.get(digest, 0))
+        if not verdicts[-1]:
+            skipped[digest] += 1
+    await transaction.execute_many(
+        "INSERT OR REPLACE INTO repeats VALUES (?, ?, ?)",
+        ((run, digest, count) for digest, count in skipped.items()),
+    )
+    return verdicts
+
+
+async def end_import(transaction: Transaction, run: int) -> None:
+    """Drops its notes, and those of imports that were killed long ago."""
+    await transaction.execute(
+        "DELETE FROM repeats WHERE reading = ?1 OR reading BETWEEN ?1 + ?2 AND -1",
+        (run, WEEK * 10**9),
+    )
+
+
+async def times_counted(
+    reader: Reader, messages: Iterable[int]
+) -> dict[tuple[int, bytes], list[int]]:
+    """When each of these messages was counted, by message and by the key of the address."""
+    times = defaultdict(list)
+    for message, key, when in await reader.rows_in(
+        "SELECT message, key, time FROM infractions WHERE message IN ({keys}) AND weight", messages
+    ):
+        times[message, key].append(when)
+    return times

@@ -1,0 +1,1 @@
+"""Turns lists into the DNS records that a transfer or a zone file holds."""
