@@ -58,8 +58,10 @@ class Recorder:
             subjects = {
                 c: s for c, s in subjects.items() if s not in found or found[s].asn not in spared
             }
-        seen = [item for item in seen if item[1].client in subjects]
-        verdicts = await duplicates.are_new(transaction, run, [item[1].digest for item in seen])
+        seen = [(source, offence) for source, offence in seen if offence.client in subjects]
+        verdicts = await duplicates.are_new(
+            transaction, run, [offence.digest for _, offence in seen]
+        )
         seen = [item for item, is_new in zip(seen, verdicts, strict=True) if is_new]
         if not seen:
             return []
@@ -121,7 +123,7 @@ class Recorder:
             for address, place in places.items()
             if (standing := ledger.standings.get(address))
             and standing.length
-            and standing[-2:] != place
+            and standing.place != place
         }
         if not differing:
             return ledger

@@ -1,4 +1,14 @@
-"""Works standings and listings out again, after some of what led to them has been cancelled."""
+"""Works standings and listings out again, after some of what led to them has been cancelled.
+
+The record is two sequences: infractions, and the history rows of what people decided. Each
+infraction notes the history row that came last before it, so the two merge into one order. A replay
+feeds a target's part of that order, less what was cancelled, to an empty ledger, and so learns the
+standing and the listing that the target would have had. It then corrects the real listing.
+
+Addresses go first. One that no longer reaches the top of its ladder, or was not banned when it was
+counted in a crowd, no longer counts against its prefix: those infractions are cancelled in turn,
+and the prefixes are replayed next. A prefix that falls from the top reopens its AS in the same way.
+"""
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterable
@@ -115,7 +125,9 @@ class Replay:
             for entry in await infractions.counted_against(self.transaction, systems)
             if entry.infraction.cause
         ]
-        causes = await standings.get(self.transaction, filter(None, (c[3].cause for c in charges)))
+        causes = await standings.get(
+            self.transaction, filter(None, (charge.infraction.cause for charge in charges))
+        )
         again: list[Infraction] = [
             charge._replace(target=charge.cause)
             for *_, charge in charges

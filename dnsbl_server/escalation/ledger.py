@@ -1,6 +1,24 @@
 """The three ladders: what an infraction does to the standing and the listing of its target.
 
-A ban runs from the log line's time, or from the end of the running ban if that is later.
+An address, a prefix and an AS each climb a ladder of ever longer bans. A target's *standing* is
+its place on its ladder, and an *infraction* moves it up one rung:
+
+    offence ──> address ──top──> prefix ──top, and most of the AS's prefixes too──> AS
+                   └── many banned at once (a crowd) ──> a short ban of the prefix
+
+A Ledger holds the standings and listings of the targets that one batch can affect. The caller fills
+it from the store, feeds it offences, and writes back what it collected: `infractions`, `changes`
+and the standings in `changed`. It does no I/O, so the same code bans, tries an offence out for
+`explain`, and replays the record for `purge`.
+
+`record` applies one infraction to one target, and is all that a replay needs. `offend` also works
+out what follows for the prefix, and records that as an infraction of the prefix with its `cause`,
+so that it can be taken back when the cause is. The step from prefix to AS needs routing data, so
+the ledger only collects `topped_prefixes`.
+
+Time is the log line's time, and lines may come out of order or long after the fact. A ban runs
+from the line's time, or from the end of the running ban if that is later. A delisting restarts the
+ladder, and forgives every line older than itself, whenever that line is read.
 """
 
 from collections import defaultdict
@@ -65,7 +83,7 @@ class Infraction(NamedTuple):
     weight: int = 1  # 0 for one that is on record but does not count
     cause: Network | None = None  # the address or prefix that reached the top of its ladder
     digest: int | None = None  # these three recognise a log line that comes again
-    reading: int | None = None
+    run: int | None = None
     message: int | None = None
 
 
@@ -174,7 +192,7 @@ class Ledger:
 
     def record(self, infraction: Infraction, place: Place | None = None) -> bool:
         """Applies one infraction to its target alone. True if that took it to the top."""
-        target, time, rule = infraction[:3]
+        target, time, rule = infraction.target, infraction.time, infraction.rule
         is_forgiven = rule not in (RESTART, IMPORT) and self.is_forgiven(target, time)
         # It keeps its weight, to count if the delisting is purged, but no cause can take it back.
         self.infractions.append(infraction._replace(cause=None) if is_forgiven else infraction)
@@ -226,7 +244,7 @@ class Ledger:
         self, infraction: Infraction, count: int, rung: int | None, *, renewal: bool = False
     ) -> Listing | None:
         """Returns the target's listing as it is afterwards, if it has one."""
-        target, time, rule, source = infraction[:4]
+        target, time, rule, source, *_ = infraction
         length = rung or self.policy.profile.permanent or None
         old = self.listings.get(target)
         if old is None or old.removed:
