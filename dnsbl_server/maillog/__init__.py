@@ -1,1 +1,1 @@
-"""From log lines to offences. No I/O. One module for each mail server."""
+"""From log lines to offences. No I/O. `programs/` has one module for each program."""

@@ -1,6 +1,9 @@
 """What a mail server's line says, before anyone decides whether it is an offence."""
 
 import json
+import re
+import zlib
+from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 MAX_REMEMBERED = 1000
@@ -61,3 +64,29 @@ class Line(NamedTuple):
     host: str
     program: str
     message: str
+
+
+class Program(NamedTuple):
+    """What a parser declares about the program whose log it reads."""
+
+    name: str
+    tags: str  # a regular expression for its syslog tags
+    parse: Callable[[Line, Sessions], list[LogEvent]]
+    # A line reaches `parse` only if it holds one of these words.
+    marks: tuple[str, ...]
+    login_marks: tuple[str, ...] = ()  # the same, for the setting `sasl`
+    opening: re.Pattern[str] | None = None  # how lines begin in its own files, which have no tag
+    is_filter: bool = False  # it judges messages that a mail server logs too
+
+
+# A message's number is a hash of its queue id, with this bit set if a filter logged the line.
+FROM_FILTER = 1
+
+
+def message_number(queue_id: str, program: Program) -> int:
+    return zlib.crc32(queue_id.encode()) << 1 | (FROM_FILTER if program.is_filter else 0)
+
+
+def counterpart(message: int) -> int:
+    """The same message's number in the other log: the filter's, or the mail server's."""
+    return message ^ FROM_FILTER

@@ -70,7 +70,7 @@ class Judge:
         self._weigh = lru_cache(maxsize=1024)(self._weigh_reply)
 
     def rule_for(self, event: LogEvent) -> str | None:
-        kind, _, temporary, reply = event[:4]
+        kind, temporary, reply = event.kind, event.temporary, event.reply
         if self._traps and self._is_trap(event.recipients):
             return "trap"
         if kind == "recipient":

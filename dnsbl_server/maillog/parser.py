@@ -2,14 +2,13 @@
 
 import re
 import zlib
-from collections.abc import Callable, Iterator
-from functools import lru_cache
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from dnsbl_server.config import Config
 from dnsbl_server.errors import InvalidValueError
-from dnsbl_server.maillog import exim, postfix, rspamd, sendmail
-from dnsbl_server.maillog.events import Line, LogEvent, Sessions
+from dnsbl_server.maillog import programs
+from dnsbl_server.maillog.events import Line, Sessions, message_number
 from dnsbl_server.maillog.judge import Judge
 from dnsbl_server.maillog.stamps import STAMP, StampReader
 from dnsbl_server.targets import Network, parse_address
@@ -34,8 +33,6 @@ _HEADER = re.compile(
 _REPEATED = re.compile(r"message repeated ([0-9]{1,9}) times: \[ ?(.*)\]\Z")
 _OWN_STAMP = re.compile(rf"{STAMP} (?:\[[0-9]+\] )?")
 
-Parse = Callable[[Line, Sessions], list[LogEvent]]
-
 
 class Offence(NamedTuple):
     client: Network
@@ -43,7 +40,7 @@ class Offence(NamedTuple):
     rule: str
     line: str
     digest: int  # the same for this line wherever, and however, it is logged
-    message: int | None  # stands for the queue id; its lowest bit is set if rspamd tells of it
+    message: int | None  # stands for the queue id: see `events.message_number`
 
 
 class Parsed(NamedTuple):
@@ -62,8 +59,11 @@ class LogParser:
         self._stamps = StampReader()
         self._patterns = config.ingest.patterns
         self._reads_everything = bool(config.ingest.patterns or config.ingest.traps)
-        self._marks = ["reject", ", nrcpts=", "... User unknown"]
-        self._marks += ["authenticat", "AUTH failure"] * config.ingest.sasl
+        self._marks = {
+            mark
+            for program in programs.PROGRAMS
+            for mark in program.marks + (program.login_marks if config.ingest.sasl else ())
+        }
 
     def parse(self, chunk: bytes, now: int) -> Parsed:
         """Takes whole lines, each ending in LF. A crash or a truncation can leave NULs in a log."""
@@ -84,10 +84,10 @@ class LogParser:
             match := _REPEATED.match(line.message)
         ):
             line, repeats = line._replace(message=match[2]), min(int(match[1]), MAX_REPEATS)
-        parse = _parser_for(line.program)
+        program = programs.tagged(line.program)
         found = [
             (rule, event.client, event.queue_id, (event.line and _split(event.line)) or line)
-            for event in (parse(line, self.sessions) if parse else ())
+            for event in (program.parse(line, self.sessions) if program else ())
             if (rule := self._judge.rule_for(event))
         ]
         if not found and self._patterns:
@@ -97,9 +97,7 @@ class LogParser:
             client, when = _client(written), self._stamps.read(stamp, now)
             if client and when:
                 digest = when[1] << 32 | zlib.crc32(f"{host} {message}".encode())
-                about = None
-                if queue_id:
-                    about = zlib.crc32(queue_id.encode()) << 1 | (parse is rspamd.parse)
+                about = message_number(queue_id, program) if program and queue_id else None
                 offences.append(Offence(client, when[0], rule, whole, digest, about))
         return offences * repeats
 
@@ -117,10 +115,13 @@ def _split(text: str) -> Line | None:
     stamp, host, program = header.group(1, 2, 3) if header[1] else header.group(4, 5, 6)
     message = text[header.end() :]
     if not program:
-        program = (
-            "rspamd" if message.startswith("#") else "exim" if exim.OPENING.match(message) else ""
-        )
-    elif program.startswith(("exim", "rspamd")) and (match := _OWN_STAMP.match(message)):
+        writer = programs.writer_of(message)
+        program = writer.name if writer else ""
+    elif (
+        (writer := programs.tagged(program))
+        and writer.opening
+        and (match := _OWN_STAMP.match(message))
+    ):
         message = message[match.end() :]
     # One host is named in full by some ways of logging, and not by others.
     host = host.partition(".")[0] if host and host[0].isalpha() else host or ""
@@ -134,11 +135,11 @@ def _understood(text: str, count: int) -> int:
     else:
         places = range(1, len(text), len(text) // SAMPLED_LINES)
         sample = [text[text.rfind("\n", 0, n) + 1 : text.find("\n", n)] for n in places]
-    known = sum(bool(line and _parser_for(line.program)) for line in map(_split, sample))
+    known = sum(bool(line and programs.tagged(line.program)) for line in map(_split, sample))
     return known and count * known // len(sample)
 
 
-def _lines_with(marks: list[str], text: str) -> list[str]:
+def _lines_with(marks: set[str], text: str) -> list[str]:
     """Most lines are of no interest, and a search for a word passes them quickly."""
     ends: dict[int, int] = {}
     find, rfind = text.find, text.rfind
@@ -148,17 +149,6 @@ def _lines_with(marks: list[str], text: str) -> list[str]:
             end = find("\n", position)
             end = ends[rfind("\n", 0, position) + 1] = len(text) if end < 0 else end
     return [text[start : ends[start]] for start in sorted(ends)]
-
-
-@lru_cache(maxsize=256)
-def _parser_for(program: str) -> Parse | None:
-    if program.startswith("postfix") or program.endswith(("/smtpd", "/postscreen", "/cleanup")):
-        return postfix.parse
-    if program.startswith(("sendmail", "sm-")):
-        return sendmail.parse
-    if program.startswith("exim"):
-        return exim.parse
-    return rspamd.parse if program.startswith("rspamd") else None
 
 
 def _client(text: str) -> Network | None:

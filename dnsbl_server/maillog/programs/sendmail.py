@@ -11,7 +11,7 @@ from the `from=` line of its queue id. That line may come before or after it.
 
 import re
 
-from dnsbl_server.maillog.events import IP, QUOTED, Line, LogEvent, Sessions
+from dnsbl_server.maillog.events import IP, QUOTED, Line, LogEvent, Program, Sessions
 
 _RELAY = rf"relay=(?:[^\s\[\]]++ ?)?\[(?:IPv6:)?({IP})\](?: \(may be forged\))?"
 _ARGUMENT = rf'<(?:[^"<>()\\]++|{QUOTED})*+>|[^\s"<>()\\,]*+'
@@ -92,3 +92,8 @@ def _split(message: str) -> tuple[str, str]:
 
 def _bare(address: str) -> str:
     return address.removeprefix("<").removesuffix(">")
+
+
+PROGRAM = Program(
+    "sendmail", "sendmail.*|sm-.*", parse, ("reject", ", nrcpts=", _UNKNOWN), ("AUTH failure",)
+)

@@ -8,7 +8,7 @@ rightmost trailer that parses is the real one.
 
 import re
 
-from dnsbl_server.maillog.events import IP, QUOTED, Line, LogEvent, Sessions
+from dnsbl_server.maillog.events import IP, QUOTED, Line, LogEvent, Program, Sessions
 
 _CLIENT = rf"[^\s\[\]]*+\[({IP})\](?::[0-9]++)?"
 _ADDRESS = rf'<((?:[^"<> \\]++|{QUOTED})*+)>'
@@ -75,3 +75,8 @@ def _split(rest: str) -> tuple[str, str, str, str]:
         text = ">: ".join(parts[min(inside + 1, len(parts) - 1) :]) if len(parts) > 1 else ""
         reply = reply[:start] + text
     return reply, sender, recipient, helo
+
+
+PROGRAM = Program(
+    "postfix", "postfix.*|.*/(?:smtpd|postscreen|cleanup)", parse, ("reject",), ("authenticat",)
+)

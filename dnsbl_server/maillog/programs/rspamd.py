@@ -9,7 +9,7 @@ is not read at all.
 
 import re
 
-from dnsbl_server.maillog.events import IP, Line, LogEvent, Sessions
+from dnsbl_server.maillog.events import IP, Line, LogEvent, Program, Sessions
 
 # What rspamd replies when it rejects a message for its score.
 DEFAULT_REPLY = "Spam message rejected"
@@ -51,3 +51,6 @@ def parse(line: Line, sessions: Sessions) -> list[LogEvent]:
             notes=" ".join(_SYMBOL.findall(tail)),
         )
     ]
+
+
+PROGRAM = Program("rspamd", "rspamd.*", parse, ("reject",), opening=re.compile("#"), is_filter=True)

@@ -7,7 +7,7 @@ The HELO name comes before the client, and may itself look like `[198.51.100.7]`
 
 import re
 
-from dnsbl_server.maillog.events import IP, QUOTED, Line, LogEvent, Sessions
+from dnsbl_server.maillog.events import IP, QUOTED, Line, LogEvent, Program, Sessions
 
 _ID = r"[0-9A-Za-z]{6}-[0-9A-Za-z]{6,11}-[0-9A-Za-z]{2,4}"
 # The HELO name cannot run on into the fields that follow the real client.
@@ -26,7 +26,7 @@ _SASL = re.compile(rf"[\w-]+ authenticator failed for (?:H=)?{_HOST}{_FIELDS}: (
 _ARRIVED = re.compile(rf'({_ID}) <= (?:[^\s"]++|{QUOTED})++ (?:R=\S+ )?H={_HOST} [A-Z]')
 _DELIVERED = re.compile(rf'({_ID}) (?:=>|->|\*\*) ([^\s"]++)(?: \(\S+\))?(?: {_ADDRESS})?')
 # Exim's own files do not name it, so it is known by how its lines begin.
-OPENING = re.compile(
+_OPENING = re.compile(
     rf"{_ID} |H=|SMTP |TLS |exim |(?:Start|End) queue run|no (?:host name|IP address) |rejected "
     r"|[\w-]+ authenticator failed"
 )
@@ -54,3 +54,6 @@ def parse(line: Line, sessions: Sessions) -> list[LogEvent]:
             LogEvent("recipient", client, recipients=(match[3] or match[2],), queue_id=match[1])
         ]
     return []
+
+
+PROGRAM = Program("exim", "exim.*", parse, ("reject",), ("authenticat",), _OPENING)
