@@ -1,4 +1,4 @@
-"""Parses a whole log into portions, each the size of one transaction."""
+"""Parses a whole log into batches, each the size of one transaction."""
 
 import marshal
 import multiprocessing
@@ -18,7 +18,7 @@ from dnsbl_server.ingest.streams import whole_lines
 from dnsbl_server.maillog.parser import LogParser, Offence
 from dnsbl_server.targets import Network
 
-# Portions start small, so that recording can begin, and double up to this.
+# Batches start small, so that recording can begin, and double up to this.
 MOST_OFFENCES = 12_000
 MOST_BYTES = 64 * 1024**2
 # A pipe that is silent this long has its offences committed, since more may be long in coming.
@@ -60,7 +60,7 @@ def batches_of(config: Config, path: Path, descriptor: int) -> Iterator[Batch]:
 
 @contextmanager
 def parsed_ahead(batches: Iterator[Batch]) -> Iterator[Iterator[Batch]]:
-    """The same portions, each parsed in a child process while the one before is recorded."""
+    """The same batches, each parsed in a child process while the one before is recorded."""
     context = multiprocessing.get_context("fork")
     receiver, sender = context.Pipe(duplex=False)
     child = context.Process(target=_send, args=(batches, sender, receiver), daemon=True)
@@ -82,7 +82,7 @@ def _send(batches: Iterator[Batch], sender: Connection, parents_end: Connection)
     with suppress(BrokenPipeError):
         try:
             for offences, *counts in batches:
-                rows = [(offence[0][:], offence[1:]) for offence in offences]
+                rows = [(tuple(client), rest) for client, *rest in offences]
                 sender.send_bytes(marshal.dumps((rows, counts)))
         except DnsblError as error:
             problem = str(error)

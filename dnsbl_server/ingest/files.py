@@ -1,4 +1,34 @@
-"""Follows a log file through rotation, whether that happens while running or while stopped."""
+"""Follows a log file through rotation, whether that happens while running or while stopped.
+
+Theory of operation
+-------------------
+
+A name says little about a log. Rotation renames the file, or copies it and truncates the original,
+and later compresses it; an inode is reused as soon as its file is deleted. So we know a log by its
+text. A bookmark (logfile.py) is an offset, with checksums of the first kilobyte and of the kilobyte
+before the offset. A file *holds* a bookmark if it has that text at that offset. The inode only
+says where to look first.
+
+Each log that we know of is in one of three states:
+
+    live  --- renamed, or copied and truncated --->  rotated  --- silent a while --->  finished
+
+The live log is the one at the configured path. Rotated logs stay open and are read first, oldest
+first, because a writer goes on with the old file until it is told to reopen. Of a finished log
+only the checksum of its start is kept, so that it is not taken for new when it is compressed.
+
+Every read checks, in the same system call, that the file still holds its bookmark. If it does not,
+or the path has another inode, or we have just started, `_find_files` sorts things out:
+
+1. Each bookmark is looked for in the live file and in the rotated copies. Reading goes on from
+   where it is found.
+2. A copy that was written after our last read, and whose start we do not know, came and went while
+   we were not looking. It is read from the top.
+3. A live file that holds no bookmark is new, and is read from the top.
+
+The position is all of this state as JSON. The follower commits it in the transaction that records
+the lines, so after a crash each line has either counted and is behind the position, or neither.
+"""
 
 import asyncio
 import json

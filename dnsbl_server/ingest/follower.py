@@ -84,7 +84,11 @@ class Follower:
         self._parser = LogParser(self._config, self._saved.sessions)
         passed = await self._source.open(self._saved.position, from_start=from_start)
         now = int(time.time())
-        digests = [o.digest for _, lines in passed.parts for o in self._parser.parse(lines, now)[0]]
+        digests = [
+            offence.digest
+            for _, lines in passed.chunks
+            for offence in self._parser.parse(lines, now).offences
+        ]
 
         async def pass_over(store: Store) -> None:
             """An imported line that was passed over must not stand in for a new one like it."""
@@ -94,13 +98,13 @@ class Follower:
         if digests:
             await self._database.run(pass_over)
         self._state = self._state._replace(problem="")
-        self._parse(passed._replace(parts=[]))
+        self._parse(passed._replace(chunks=[]))
         await self._commit([])
 
     def _parse(self, batch: Lines) -> list[SourcedOffence]:
         state, now, name = self._state, int(time.time()), self._source.name
         seen: list[SourcedOffence] = []
-        for origin, chunk in batch.parts:
+        for origin, chunk in batch.chunks:
             offences, lines, understood, last = self._parser.parse(chunk, now)
             seen += [(origin, offence) for offence in offences]
             state = state._replace(

@@ -45,7 +45,7 @@ async def import_log(
             file = sys.stdin.buffer if is_stdin else stack.enter_context(path.open("rb"))
         except OSError as error:
             raise DnsblError(f"{path}: {error.strerror}") from None
-        # A portion is many small objects without cycles, which the collector would walk in vain.
+        # A batch is many small objects without cycles, which the collector would walk in vain.
         stack.callback(gc.set_threshold, *gc.get_threshold())
         gc.set_threshold(1_000_000)
         batches = batches_of(config, path, file.fileno())
@@ -72,7 +72,7 @@ async def _record(
         async with store.read() as reader:
             # Each statement of many rows keeps a journal of its own, by default in a file.
             await reader.rows("PRAGMA temp_store = MEMORY")
-            # Successive portions change the same index pages, which are then copied back once.
+            # Successive batches change the same index pages, which are then copied back once.
             await reader.rows("PRAGMA wal_autocheckpoint = 12000")
         for offences, lines, understood, size in batches:
             async with store.write() as transaction:

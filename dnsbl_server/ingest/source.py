@@ -8,7 +8,7 @@ BATCH_BYTES = 2 * 1024**2
 
 
 class Lines(NamedTuple):
-    parts: list[tuple[str, bytes]]  # runs of whole lines, each with the name of where it is from
+    chunks: list[tuple[str, bytes]]  # whole lines, each lot with the name of where it is from
     position: str | None  # from which to go on after these lines
 
 

@@ -29,7 +29,7 @@ Read = Callable[[int], bytes]
 
 
 def whole_lines(path: Path, read: Read) -> Iterator[bytes]:
-    """Runs of lines, each ending in LF. A run is empty while a line is unfinished."""
+    """Chunks of lines, each ending in LF. A chunk is empty while a line is unfinished."""
     number, unfinished, skipped = 1, b"", 0
     for block in _as_utf8(unzipped_blocks(path, read)):
         if skipped:

@@ -127,9 +127,9 @@ class SyslogSource:
             self._waiting_bytes += sum(len(line) + 64 for line in lines)
 
     def _take(self) -> Lines:
-        parts = [(origin, b"".join(lines)) for origin, lines in self._waiting.items()]
+        chunks = [(origin, b"".join(lines)) for origin, lines in self._waiting.items()]
         self._waiting, self._waiting_bytes = {}, 0
-        return Lines(parts, None)
+        return Lines(chunks, None)
 
     def _warn(self, message: str) -> None:
         if time.monotonic() - self._warned > _WARNING_SECONDS:

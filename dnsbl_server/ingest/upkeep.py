@@ -68,12 +68,12 @@ async def _keep_tables(database: Database, policy: Policy, router: Router) -> No
             await route_refresh.name_systems(store, router)
             await route_refresh.place_addresses(store, policy, router, unrouted_only=True)
         async with store.read() as reader:
-            owing = {queued.asn for queued in await standings.queued_prefixes(reader)}
-        if not is_new and owing <= waiting and time.monotonic() < due:
+            queued_for = {queued.asn for queued in await standings.queued_prefixes(reader)}
+        if not is_new and queued_for <= waiting and time.monotonic() < due:
             return None
         problems = await route_refresh.refresh_systems(store, policy, router)
         waiting.clear()
-        waiting.update(owing if problems else {None})
+        waiting.update(queued_for if problems else {None})
         if not problems:
             async with store.read() as reader:
                 waiting.update(queued.asn for queued in await standings.queued_prefixes(reader))

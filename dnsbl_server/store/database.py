@@ -38,7 +38,7 @@ class StoreError(DnsblError):
 
 
 class Reader:
-    """One consistent view of the database."""
+    """One consistent snapshot of the database."""
 
     def __init__(self, connection: aiosqlite.Connection) -> None:
         self._connection = connection
@@ -57,9 +57,9 @@ class Reader:
         """Runs `... IN ({keys})` for any number of keys, whose parameters follow `leading`."""
         wanted, found = list(keys), []
         for start in range(0, len(wanted), _KEYS_PER_STATEMENT):
-            part = wanted[start : start + _KEYS_PER_STATEMENT]
-            statement = sql.replace("{keys}", ",".join("?" * len(part)))
-            found += await self.rows(statement, (*leading, *part))
+            some = wanted[start : start + _KEYS_PER_STATEMENT]
+            statement = sql.replace("{keys}", ",".join("?" * len(some)))
+            found += await self.rows(statement, (*leading, *some))
         return found
 
     async def batches(

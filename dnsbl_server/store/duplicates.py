@@ -1,8 +1,8 @@
 """Recognises log lines that have been counted before.
 
-A reading is one import, or all the following of one source. A line that other readings have
-counted N times is passed over the first N times that this one sees it. So a log read twice adds
-nothing, and two identical lines in one log are two offences.
+A run is one import, or all the following of one source; the tables keep it in the column `reading`.
+A line that other runs have counted N times is passed over the first N times that this one sees it.
+So a log read twice adds nothing, and two identical lines in one log are two offences.
 """
 
 import hashlib
@@ -20,7 +20,7 @@ def run_of(source: str) -> int:
 
 
 def new_import() -> int:
-    """Negative, unlike the reading of a source, and in order of age."""
+    """Negative, unlike the run of a source, and in order of age."""
     return -time.time_ns()
 
 

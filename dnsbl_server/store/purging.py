@@ -80,7 +80,7 @@ async def last_history_id(reader: Reader) -> int:
 async def changed_since(reader: Reader, last: int) -> list[tuple[Listing, Listing]]:
     """Each listing that changed after that history row: as it was then, and as it is now."""
     pairs = []
-    for row in await reader.rows(
+    for _, _, previous, *columns in await reader.rows(
         "WITH changed AS (SELECT DISTINCT list, key FROM history WHERE id > ?1)"
         f" SELECT old.*, {listings.COLUMNS} FROM ("
         "  SELECT list AS l, key AS k, (SELECT max(id) FROM history h"
@@ -88,9 +88,10 @@ async def changed_since(reader: Reader, last: int) -> list[tuple[Listing, Listin
         "  FROM changed) old CROSS JOIN listings ON list = l AND key = k ORDER BY list, key",
         (last,),
     ):
-        pairs.append((row[2], listings.from_row(row[3:])))
+        pairs.append((previous, listings.from_row(tuple(columns))))
     rows = await reader.rows_in(
-        f"SELECT id, {listings.COLUMNS} FROM history WHERE id IN ({{keys}})", (p[0] for p in pairs)
+        f"SELECT id, {listings.COLUMNS} FROM history WHERE id IN ({{keys}})",
+        (previous for previous, _ in pairs),
     )
-    earlier = {row[0]: listings.from_row(row[1:]) for row in rows}
+    earlier = {number: listings.from_row(tuple(columns)) for number, *columns in rows}
     return [(earlier.get(number) or now._replace(removed=True), now) for number, now in pairs]

@@ -59,9 +59,9 @@ class Log:
         async def run():
             data, quiet = b"", 0
             while quiet < 2:
-                parts, position = await self.source.read()
+                chunks, position = await self.source.read()
                 quiet = quiet + 1 if position == self.position else 0
-                data, self.position = data + b"".join(lines for _, lines in parts), position
+                data, self.position = data + b"".join(lines for _, lines in chunks), position
             return data
 
         return asyncio.run(run())
