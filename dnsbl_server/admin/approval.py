@@ -129,7 +129,7 @@ async def _list(
             for item in batch
         ]
         running = [one for one in wanted if one.expires is None or one.expires > now]
-        outcomes = await manual.weigh(
+        outcomes = await manual.outcomes_of(
             transaction, request.author, running, replace=request.replaces
         )
         listed = [new for status, new, _ in outcomes if status == "listed"]

@@ -1,4 +1,5 @@
-"""The gate for changes that a person asks for. Whichever way one comes in, the rules apply here."""
+"""Listing and delisting by a person. The command, an import and DNS UPDATE all come through here,
+so the same rules apply to each."""
 
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
@@ -44,7 +45,7 @@ async def report(
     rules.check_administrator(settings, author)
     for request in requests:
         rules.check_reason(settings, author, request.reason)
-    outcomes = await weigh(transaction, author, requests, replace=replace, into=into)
+    outcomes = await outcomes_of(transaction, author, requests, replace=replace, into=into)
     if into == LOCAL and settings.second_approval:
         held = {
             index: new
@@ -62,7 +63,7 @@ async def report(
     return outcomes
 
 
-async def weigh(
+async def outcomes_of(
     transaction: Transaction,
     author: Author,
     requests: Sequence[Request],

@@ -12,7 +12,7 @@ from dnsbl_server.cli.common import ConfigOption, JsonOption, print_json
 from dnsbl_server.config import Config, load_config
 from dnsbl_server.escalation.ledger import IMPORT, RESTART, Infraction
 from dnsbl_server.escalation.wording import number_of
-from dnsbl_server.explain.history import Chain, Link, chain_of
+from dnsbl_server.explain.history import History, Ladder, history_of
 from dnsbl_server.explain.verdict import Finding, Verdict, verdict_on
 from dnsbl_server.index.plan import Plan
 from dnsbl_server.lists.loader import read_files
@@ -37,25 +37,27 @@ def explain(
 ) -> None:
     """Say whether an address is listed, why, by whom, until when, and what comes next."""
     target, now = parse_target(address), int(time.time())
-    verdict, chain = asyncio.run(_gather(load_config(config), target, now))
+    verdict, history = asyncio.run(_gather(load_config(config), target, now))
     if as_json:
-        print_json(_as_json(target, verdict, chain, now))
+        print_json(_as_json(target, verdict, history, now))
         return
     lines = [*_verdict_lines(verdict)] if verdict else []
-    for link in chain.links:
-        lines += ["", *_link_lines(link, chain.is_routed, now)]
-    if chain.next_offence:
-        lines += ["", f"The next offence brings: {chain.next_offence}"]
+    for ladder in history.ladders:
+        lines += ["", *_ladder_lines(ladder, history.is_routed, now)]
+    if history.next_offence:
+        lines += ["", f"The next offence brings: {history.next_offence}"]
     print("\n".join(map(printable, lines)).lstrip())
 
 
-async def _gather(config: Config, target: Target, now: int) -> tuple[Verdict | None, Chain]:
+async def _gather(config: Config, target: Target, now: int) -> tuple[Verdict | None, History]:
     async with open_store(config.database) as store, store.read() as reader:
         verdict = None
         if isinstance(target, Network) and target.kind == "address":
             plan = Plan(config, read_files(config)[0])
-            verdict = await verdict_on(reader, plan, Network.host(*target[:2]), now)
-        return verdict, await chain_of(reader, config, target, now)
+            verdict = await verdict_on(
+                reader, plan, Network.host(target.version, target.first), now
+            )
+        return verdict, await history_of(reader, config, target, now)
 
 
 def _verdict_lines(verdict: Verdict) -> Iterator[str]:
@@ -88,19 +90,19 @@ def _listing_words(listing: Listing) -> str:
     )
 
 
-def _link_lines(link: Link, is_routed: bool, now: int) -> Iterator[str]:
-    kind, listing = link.target.kind, link.listing
-    note = link.provider or ("no routing data" if kind == "prefix" and not is_routed else "")
+def _ladder_lines(ladder: Ladder, is_routed: bool, now: int) -> Iterator[str]:
+    kind, listing = ladder.target.kind, ladder.listing
+    note = ladder.provider or ("no routing data" if kind == "prefix" and not is_routed else "")
     state = f"banned {term(listing.expires)}" if listing and listing.is_active(now) else "no ban"
     yield (
-        f"{_TITLES[kind]} {link.target}{f' ({note})' if note else ''}:"
-        f" {link.standing} infraction{'' if link.standing == 1 else 's'}, {state}"
+        f"{_TITLES[kind]} {ladder.target}{f' ({note})' if note else ''}:"
+        f" {ladder.count} infraction{'' if ladder.count == 1 else 's'}, {state}"
     )
-    for infraction in link.infractions:
+    for infraction in ladder.infractions:
         yield f"  {format_instant(infraction.time)} {_infraction_words(infraction)}"
-    if link.history:
+    if ladder.changes:
         yield "  History:"
-    for _, when, (action, changed, rule, detail) in link.history:
+    for _, when, (action, changed, rule, detail) in ladder.changes:
         span = (
             "" if changed.removed or (rule and not changed.expires) else f" {term(changed.expires)}"
         )
@@ -118,8 +120,10 @@ def _infraction_words(infraction: Infraction) -> str:
     return f"{infraction.rule} ({infraction.source}){said and f': {said}'}"
 
 
-def _as_json(target: Target, verdict: Verdict | None, chain: Chain, now: int) -> dict[str, object]:
-    own = chain.links[0].listing
+def _as_json(
+    target: Target, verdict: Verdict | None, history: History, now: int
+) -> dict[str, object]:
+    own = history.ladders[0].listing
     return {
         "address": str(target),
         "listed": verdict.is_listed if verdict else bool(own and own.is_active(now)),
@@ -136,8 +140,8 @@ def _as_json(target: Target, verdict: Verdict | None, chain: Chain, now: int) ->
             }
             for zone in (verdict.zones if verdict else [])
         ],
-        "chain": [_link_json(link, now) for link in chain.links],
-        "next_offence": chain.next_offence or None,
+        "chain": [_ladder_json(ladder, now) for ladder in history.ladders],
+        "next_offence": history.next_offence or None,
     }
 
 
@@ -151,13 +155,13 @@ def _finding_json(finding: Finding, now: int) -> dict[str, object]:
     }
 
 
-def _link_json(link: Link, now: int) -> dict[str, object]:
+def _ladder_json(ladder: Ladder, now: int) -> dict[str, object]:
     return {
-        "target": str(link.target),
-        "kind": link.target.kind,
-        "provider": link.provider,
-        "infractions": link.standing,
-        "listing": _listing_json(link.listing, now),
+        "target": str(ladder.target),
+        "kind": ladder.target.kind,
+        "provider": ladder.provider,
+        "infractions": ladder.count,
+        "listing": _listing_json(ladder.listing, now),
         "record": [
             {
                 "time": format_instant(item.time),
@@ -166,12 +170,12 @@ def _link_json(link: Link, now: int) -> dict[str, object]:
                 "detail": item.detail,
                 "cause": item.cause and str(item.cause),
             }
-            for item in link.infractions
+            for item in ladder.infractions
         ],
         "history": [
             {"time": format_instant(when), "action": change.action}
             | (_listing_json(change.listing, now) or {})
-            for _, when, change in link.history
+            for _, when, change in ladder.changes
         ],
     }
 

@@ -1,9 +1,9 @@
-"""The chain behind an address: its log lines, then the address, its prefix and its AS."""
+"""What is on record against an address, its prefix and its AS, and what would come next."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from dnsbl_server.bans import ladders
+from dnsbl_server.bans.ladders import open_ledger
 from dnsbl_server.config import Config
 from dnsbl_server.errors import DnsblError
 from dnsbl_server.escalation.ledger import FRESH, Infraction, prefix_of
@@ -21,27 +21,29 @@ from dnsbl_server.times import format_instant
 SHOWN = 20  # of the newest infractions, and of the newest changes, of each target
 
 
-class Link(NamedTuple):
+class Ladder(NamedTuple):
+    """Where one target stands, and how it got there."""
+
     target: Target
-    standing: int  # the infractions on its ladder now
+    count: int  # the infractions that stand against it now
     listing: Listing | None
     infractions: list[Infraction]
-    history: list[HistoryRow]
+    changes: list[HistoryRow]
     provider: str | None
 
 
-class Chain(NamedTuple):
-    links: list[Link]
+class History(NamedTuple):
+    ladders: list[Ladder]  # the narrowest first
     is_routed: bool
     next_offence: str  # what it brings
 
 
-async def chain_of(reader: Reader, config: Config, target: Target, now: int) -> Chain:
-    """A prefix's chain starts at the prefix, and an AS's is the AS alone."""
+async def history_of(reader: Reader, config: Config, target: Target, now: int) -> History:
+    """An address has three ladders, a prefix its own and its AS's, and an AS its own alone."""
     policy = policy_of(config)
     if isinstance(target, Asn) or target.kind == "prefix":
         asn = (await standings.get(reader, [target])).get(target, FRESH).asn
-        return Chain(await _links(reader, [target, asn and Asn(asn)], policy, now), True, "")
+        return History(await _ladders(reader, [target, asn and Asn(asn)], policy, now), True, "")
     address = policy.subject(target)
     place = await _place(reader, config, address, now)
     targets = [address, prefix_of(address, place.length), place.asn and Asn(place.asn)]
@@ -52,7 +54,7 @@ async def chain_of(reader: Reader, config: Config, target: Target, now: int) -> 
         outlook = "nothing, since it is a private, reserved or translated address"
     else:
         outlook = await _outlook(reader, policy, allowed, address, place, now)
-    return Chain(await _links(reader, targets, policy, now), place.asn is not None, outlook)
+    return History(await _ladders(reader, targets, policy, now), place.asn is not None, outlook)
 
 
 async def _place(reader: Reader, config: Config, address: Network, now: int) -> Place:
@@ -69,18 +71,18 @@ async def _place(reader: Reader, config: Config, address: Network, now: int) -> 
     return policy_of(config).place(address.version, found.get(address))
 
 
-async def _links(
+async def _ladders(
     reader: Reader, wanted: Sequence[Target | int | None], policy: Policy, now: int
-) -> list[Link]:
+) -> list[Ladder]:
     targets = [target for target in wanted if isinstance(target, Network | Asn)]
     known, listed = await standings.get(reader, targets), await listings.get(reader, LOCAL, targets)
-    events, links = await listings.history_of(reader, targets), []
+    events, found = await listings.history_of(reader, targets), []
     for target in targets:
         standing, forget = known.get(target, FRESH), policy.profile.forget
         numbers = [target.number] if isinstance(target, Asn) else []
         systems = await routes.systems(reader, numbers)
-        links.append(
-            Link(
+        found.append(
+            Ladder(
                 target,
                 0 if forget and now - standing.latest >= forget else standing.infractions,
                 listed.get(target),
@@ -92,14 +94,14 @@ async def _links(
                 next((system.provider for system in systems.values()), None),
             )
         )
-    return links
+    return found
 
 
 async def _outlook(
     reader: Reader, policy: Policy, allowed: Allowlist, address: Network, place: Place, now: int
 ) -> str:
     """Tries an offence out on a ledger that is never put back."""
-    ledger = await ladders.open_ledger(reader, now, policy, allowed, {address: place}, now)
+    ledger = await open_ledger(reader, now, policy, allowed, {address: place}, now)
     time = max(now, ledger.standings.get(address, FRESH).latest + policy.profile.spacing)
     ledger.offend(address, Infraction(address, time, "reject", ""), place)
     effects = [

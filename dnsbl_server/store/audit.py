@@ -60,7 +60,10 @@ async def events(
         sql = f"SELECT * FROM ({sql} ORDER BY time DESC, stage DESC, id DESC, key DESC LIMIT ?)"
         parameters.append(last)
     async for rows in reader.batches(f"{sql} ORDER BY time, stage, id, key", parameters):
-        yield [AuditEvent._make((row[0], *row[3:5], from_key(row[5]), *row[6:])) for row in rows]
+        yield [
+            AuditEvent(time, action, name, from_key(key), *rest)
+            for time, _stage, _id, action, name, key, *rest in rows
+        ]
 
 
 def _condition(wanted: Filter) -> tuple[str, list[object]]:

@@ -41,7 +41,7 @@ async def newest_first(
         " LEFT JOIN standings USING (key) ORDER BY l.since DESC, l.key",
         [LOCAL, *times],
     ):
-        yield [Ban(listings.from_row(row[2:]), row[0], row[1]) for row in rows]
+        yield [Ban(listings.from_row(tuple(listing)), count, asn) for count, asn, *listing in rows]
 
 
 async def active_systems(reader: Reader, name: str, now: int) -> set[Asn]:

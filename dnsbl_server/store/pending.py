@@ -34,7 +34,8 @@ class Decision(NamedTuple):
 
 
 def _from_row(row: Row) -> Pending:
-    return Pending(row[0], row[1], row[2], Author(row[3], row[4]), bool(row[5]), row[6], row[7])
+    number, time, action, actor, source, replaces, message, size, *_ = row
+    return Pending(number, time, action, Author(actor, source), bool(replaces), message, size)
 
 
 async def create(
@@ -134,7 +135,10 @@ async def decision(reader: Reader, number: int) -> Decision | None:
     row = await reader.row(
         "SELECT action, actor, source, reason FROM decisions WHERE request = ?", (number,)
     )
-    return Decision(row[0], Author(row[1], row[2]), row[3]) if row else None
+    if row is None:
+        return None
+    action, actor, source, reason = row
+    return Decision(action, Author(actor, source), reason)
 
 
 async def decide(transaction: Transaction, number: int, made: Decision) -> None:

@@ -20,8 +20,8 @@ from dnsbl_server.explain import criteria
 from dnsbl_server.store import StoreError
 from dnsbl_server.targets import Network, parse_network
 from dnsbl_server.times import HOUR, LAST_INSTANT, MINUTE, format_duration, format_instant
+from dnsbl_server.web.backend import Backend
 from dnsbl_server.web.limits import RateLimit, visitor
-from dnsbl_server.web.records import Records
 
 log = logging.getLogger(__name__)
 
@@ -38,8 +38,8 @@ _HEADERS = {
 
 
 class Pages:
-    def __init__(self, records: Records) -> None:
-        self.records = records  # replaced when the configuration is reloaded
+    def __init__(self, backend: Backend) -> None:
+        self.backend = backend  # replaced when the configuration is reloaded
         self._lookups, self._removals = RateLimit(MINUTE), RateLimit(HOUR)
         self._style = (_HERE / "static" / "style.css").read_bytes()
         self._templates = Environment(
@@ -64,37 +64,37 @@ class Pages:
         self.app.router.redirect_slashes = False
 
     async def _home(self, request: Request) -> Response:
-        return self._page("home", days=await self.records.days())
+        return self._page("home", days=await self.backend.days())
 
     async def _stylesheet(self, request: Request) -> Response:
         return Response(self._style, 200, {"Cache-Control": "max-age=3600"}, "text/css")
 
     async def _policy(self, request: Request) -> Response:
-        zone = request.query_params.get("zone", self.records.zones[0])
-        if zone not in self.records.zones:
+        zone = request.query_params.get("zone", self.backend.zones[0])
+        if zone not in self.backend.zones:
             raise HTTPException(404, "There is no such zone here.")
         return self._page(
-            "policy", zone=zone, sections=criteria.describe(self.records.config, zone)
+            "policy", zone=zone, sections=criteria.describe(self.backend.config, zone)
         )
 
     async def _lookup(self, request: Request) -> Response:
         text = request.query_params.get("q", "")
         if not text.strip() and not _wants_json(request):
             return await self._home(request)
-        self._take_turn(request, self._lookups, self.records.config.web.lookups_per_minute)
+        self._take_turn(request, self._lookups, self.backend.config.web.lookups_per_minute)
         network = _network(text)
         if network and not network.is_host and not _wants_json(request):
             # A secondary's TXT links here. Nothing is looked up: that would let a visitor
             # find every listing by halving networks.
             return self._page("network", network=network)
-        account = await self.records.account(_address(text))
-        status = 503 if account.listed is None else 200
+        verdict = await self.backend.look_up(_address(text))
+        status = 503 if verdict.listed is None else 200
         if _wants_json(request):
-            return JSONResponse(account.as_json(), status, _HEADERS)
-        return self._page("lookup", status, account=account, form={}, error="")
+            return JSONResponse(verdict.as_json(), status, _HEADERS)
+        return self._page("lookup", status, verdict=verdict, form={}, error="")
 
     async def _removal(self, request: Request) -> Response:
-        settings = self.records.config.web
+        settings = self.backend.config.web
         if not settings.removals_per_hour:
             raise HTTPException(404, "Requests are not taken here. See the policy.")
         if request.headers.get("sec-fetch-site") == "cross-site":
@@ -102,20 +102,20 @@ class Pages:
         self._take_turn(request, self._lookups, settings.lookups_per_minute)
         form = await _read_form(request)
         address = _address(form.get("q", ""))
-        account = await self.records.account(address)
-        if not account.is_removable:
-            status = 503 if account.listed is None else 409
-            return self._page("lookup", status, account=account, form={}, error="")
+        verdict = await self.backend.look_up(address)
+        if not verdict.is_removable:
+            status = 503 if verdict.listed is None else 409
+            return self._page("lookup", status, verdict=verdict, form={}, error="")
         who = self._take_turn(request, self._removals, settings.removals_per_hour)
         contact, message = form.get("contact", ""), form.get("message", "")
         try:
-            number = await self.records.request_removal(address, contact, message)
+            number = await self.backend.request_removal(address, contact, message)
         except (InvalidValueError, removals.QueueFullError, StoreError) as error:
             self._removals.give_back(who)
             status, problem = _explained(error)
-            return self._page("lookup", status, account=account, form=form, error=problem)
+            return self._page("lookup", status, verdict=verdict, form=form, error=problem)
         log.info("request %d: the removal of %s", number, address)
-        return self._page("received", account=account, number=number)
+        return self._page("received", verdict=verdict, number=number)
 
     async def _refusal(self, request: Request, error: Exception) -> Response:
         status, problem = _explained(error)
@@ -132,7 +132,7 @@ class Pages:
         who = visitor(
             request.client.host if request.client else "0.0.0.0",
             ",".join(request.headers.getlist("x-forwarded-for")),
-            self.records.config.web.proxies,
+            self.backend.config.web.proxies,
         )
         if wait := limit.take(who, allowed, time.monotonic()):
             problem = f"That was too many requests. Please try again in {format_duration(wait)}."
@@ -142,8 +142,8 @@ class Pages:
     def _page(self, name: str, status: int = 200, **values: object) -> Response:
         html = self._templates.get_template(f"{name}.html").render(
             values,
-            zones=self.records.zones,
-            takes_requests=bool(self.records.config.web.removals_per_hour),
+            zones=self.backend.zones,
+            takes_requests=bool(self.backend.config.web.removals_per_hour),
             max_contact=removals.MAX_CONTACT,
             max_message=removals.MAX_MESSAGE,
         )

@@ -14,8 +14,8 @@ from dnsbl_server.config import Config, load_config
 from dnsbl_server.config.values import Endpoint
 from dnsbl_server.errors import DnsblError
 from dnsbl_server.store import open_store
+from dnsbl_server.web.backend import Backend
 from dnsbl_server.web.pages import Pages
-from dnsbl_server.web.records import Records
 
 log = logging.getLogger(__name__)
 
@@ -31,7 +31,7 @@ class _Server(uvicorn.Server):
 
 async def serve(config: Config) -> None:
     """Runs until SIGTERM or SIGINT."""
-    pages = Pages(Records(config))
+    pages = Pages(Backend(config))
     async with open_store(config.database):
         pass
     server = _Server(
@@ -55,11 +55,11 @@ async def serve(config: Config) -> None:
 
     def reload() -> None:
         try:
-            pages.records = Records(load_config(config.path))
+            pages.backend = Backend(load_config(config.path))
         except DnsblError as error:
             log.error("not reloaded: %s", error)
             return
-        if pages.records.config.web.listen != config.web.listen:
+        if pages.backend.config.web.listen != config.web.listen:
             log.warning("a change to listen needs a restart")
         log.info("reloaded")
 

@@ -16,7 +16,7 @@ _MAIL_ADDRESS = re.compile(r'(?:"[^"]*"|[^\s@<>(),;:]+)@[^\s@<>(),;]+')
 _TEST = "test"
 
 
-class Ground(NamedTuple):
+class PublicListing(NamedTuple):
     """One reason for which an address is listed."""
 
     zones: tuple[str, ...]
@@ -30,53 +30,53 @@ class Ground(NamedTuple):
     permanent: bool = False  # if neither this nor `expires`, the list does not say
 
 
-class Account(NamedTuple):
+class PublicVerdict(NamedTuple):
     address: str
     listed: bool | None  # None if a list is unavailable and no other has it
-    grounds: list[Ground]
+    listings: list[PublicListing]
 
     @property
     def ends(self) -> int | None:
         """When the last listing ends, if all of them do."""
-        ends = [ground.expires or 0 for ground in self.grounds]
+        ends = [listing.expires or 0 for listing in self.listings]
         return max(ends) if ends and all(ends) else None
 
     @property
     def is_removable(self) -> bool:
-        return any(ground.list != _TEST for ground in self.grounds)
+        return any(listing.list != _TEST for listing in self.listings)
 
     @property
     def is_ours_alone(self) -> bool:
-        return all(ground.list == LOCAL for ground in self.grounds)
+        return all(listing.list == LOCAL for listing in self.listings)
 
     def as_json(self) -> dict[str, object]:
-        listings = [
-            ground._asdict()
+        objects = [
+            listing._asdict()
             | {
-                "since": ground.since and format_instant(ground.since),
-                "expires": ground.expires and format_instant(ground.expires),
+                "since": listing.since and format_instant(listing.since),
+                "expires": listing.expires and format_instant(listing.expires),
             }
-            for ground in self.grounds
+            for listing in self.listings
         ]
-        return {"address": self.address, "listed": self.listed, "listings": listings}
+        return {"address": self.address, "listed": self.listed, "listings": objects}
 
 
-def account_of(verdict: Verdict, shown: Collection[str]) -> Account:
+def public_verdict(verdict: Verdict, shown: Collection[str]) -> PublicVerdict:
     zones = [zone for zone in verdict.zones if zone.zone in shown]
-    zones_of: dict[Ground, tuple[str, ...]] = {}
+    zones_of: dict[PublicListing, tuple[str, ...]] = {}
     for zone in zones:
         for finding in zone.findings:
-            for ground in _grounds(zone, finding):
-                zones_of[ground] = (*zones_of.get(ground, ()), zone.zone)
-    grounds = [ground._replace(zones=names) for ground, names in zones_of.items()]
-    is_unsure = not grounds and any(zone.incomplete for zone in zones)
-    return Account(str(verdict.address), None if is_unsure else bool(grounds), grounds)
+            for listing in _listings(zone, finding):
+                zones_of[listing] = (*zones_of.get(listing, ()), zone.zone)
+    listings = [listing._replace(zones=names) for listing, names in zones_of.items()]
+    is_unsure = not listings and any(zone.incomplete for zone in zones)
+    return PublicVerdict(str(verdict.address), None if is_unsure else bool(listings), listings)
 
 
-def _grounds(zone: ZoneVerdict, finding: Finding) -> Iterator[Ground]:
+def _listings(zone: ZoneVerdict, finding: Finding) -> Iterator[PublicListing]:
     if finding.list != SITES and finding.listings:
         for listing in finding.listings:
-            yield Ground(
+            yield PublicListing(
                 (),
                 finding.list,
                 format_code(listing.code),
@@ -94,7 +94,7 @@ def _grounds(zone: ZoneVerdict, finding: Finding) -> Iterator[Ground]:
         "primary": "It is listed in a zone that we copy from another server.",
     }.get(finding.list, f"It is in the list “{finding.list}”, which we include.")
     code, reason = format_code(finding.code), _public(finding.text)
-    yield Ground((), finding.list, code, summary, reason, expires=finding.expires)
+    yield PublicListing((), finding.list, code, summary, reason, expires=finding.expires)
 
 
 def _summary(listing: Listing) -> str:

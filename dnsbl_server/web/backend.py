@@ -15,7 +15,7 @@ from dnsbl_server.model import LOCAL
 from dnsbl_server.store import Store, open_store, statistics
 from dnsbl_server.targets import Network
 from dnsbl_server.times import DAY
-from dnsbl_server.web.account import Account, account_of
+from dnsbl_server.web.public import PublicVerdict, public_verdict
 
 CHART_DAYS = 30
 _MAX_READERS = 8
@@ -28,7 +28,7 @@ class Day(NamedTuple):
     listings: int
 
 
-class Records:
+class Backend:
     def __init__(self, config: Config) -> None:
         if unknown := [zone for zone in config.web.zones if zone not in config.zones]:
             raise DnsblError(f"{config.path}: web.zones: there is no zone {unknown[0]}")
@@ -39,10 +39,12 @@ class Records:
         self._loading, self._charting, self._writing = (asyncio.Lock() for _ in range(3))
         self._readers = asyncio.Semaphore(_MAX_READERS)
 
-    async def account(self, address: Network) -> Account:
+    async def look_up(self, address: Network) -> PublicVerdict:
         plan = await self._current_plan()
         async with self._readers, self._open() as store, store.read() as reader:
-            return account_of(await verdict_on(reader, plan, address, int(time.time())), self.zones)
+            return public_verdict(
+                await verdict_on(reader, plan, address, int(time.time())), self.zones
+            )
 
     async def request_removal(self, address: Network, contact: str, message: str) -> int:
         async with self._writing, self._open() as store, store.write() as transaction:
