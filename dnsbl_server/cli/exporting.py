@@ -12,11 +12,16 @@ import typer
 from dnsbl_server.atomic import replacing
 from dnsbl_server.cli.common import ConfigOption, ZoneOption, one_of, say
 from dnsbl_server.config import load_config
+from dnsbl_server.config.formats import LIST_FORMATS
 from dnsbl_server.errors import UsageError
 
 app = typer.Typer()
 
-_FORMATS = ("plain", "rbldnsd", "csv", "json", "bind", "ldif", "rspamd")
+# The last four are written from more than a series of entries.
+_FORMATS = (
+    *(name for name, format in LIST_FORMATS.items() if format.is_written),
+    *("rbldnsd", "bind", "ldif", "rspamd"),
+)
 
 
 @app.command()

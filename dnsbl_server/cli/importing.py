@@ -11,14 +11,14 @@ import typer
 
 from dnsbl_server.cli.common import ConfigOption, current_author, say
 from dnsbl_server.config import load_config
-from dnsbl_server.config.lists import FORMATS
+from dnsbl_server.config.formats import FORMATS, NO_ADDRESSES
 from dnsbl_server.errors import UsageError
 from dnsbl_server.times import parse_duration
 
 app = typer.Typer()
 
 _DUMP = "rbl_updater"
-_FORMATS = [*(name for name in FORMATS if name not in ("dnset", "generic", "acl")), _DUMP]
+_FORMATS = [*(name for name in FORMATS if name not in NO_ADDRESSES), _DUMP]
 _PROGRESS_STEP = 50_000
 
 

@@ -4,19 +4,15 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Annotated, Literal, get_args
+from typing import Annotated
 from urllib.parse import urlsplit
 
+from dnsbl_server.config.formats import DATASET_TYPES as DATASET_TYPES
+from dnsbl_server.config.formats import FORMATS
 from dnsbl_server.config.values import Code, Duration, from_text
 from dnsbl_server.textfile import MAX_FILE_BYTES
 from dnsbl_server.times import HOUR
 
-DatasetType = Literal[
-    "ip4set", "ip4tset", "ip4trie", "ip6trie", "ip6tset", "dnset", "generic", "combined", "acl"
-]
-Format = Literal["auto", "plain", "rspamd", "json", "csv", "bind", "ldif", DatasetType]
-DATASET_TYPES: tuple[str, ...] = get_args(DatasetType)
-FORMATS: tuple[str, ...] = get_args(Format)
 _UNITS = {"": 1, "k": 1024, "m": 1024**2, "g": 1024**3}
 
 
@@ -25,6 +21,12 @@ def _read_size(value: object) -> int:
     if not match or not 0 < (size := int(match[1]) * _UNITS[match[2]]) <= MAX_FILE_BYTES:
         raise ValueError(f'expected a size of up to 2 GB, such as "64MB", not {value!r}')
     return size
+
+
+def _read_format(value: object) -> object:
+    if value not in FORMATS:
+        raise ValueError(f"expected one of {', '.join(FORMATS)}, not {value!r}")
+    return value
 
 
 def label_of(url: str) -> str:
@@ -46,11 +48,20 @@ class ListSettings:
     files: tuple[Path, ...] = ()
     url: Annotated[str, from_text(_parse_url)] | None = None
     refresh: Duration = HOUR
-    format: Format = "auto"
+    format: Annotated[str, _read_format] = "auto"
     code: Code | None = None
     max_size: Annotated[int, _read_size] = 512 * 1024**2
     guard: bool = True
     routes: Path | None = None
+
+    # Values that the file has no key for. A subclass may make fields of them.
+    quick_start = False  # serve before the list has loaded
+    host_bits = False  # a CIDR with host bits set is its network
+    unzip = True
+    min_ttl = 0
+    max_ttl = 0  # 0 is no limit
+    guard_first = True  # whether a first version can be refused
+    fewest_guarded = 1  # a list of fewer entries may be emptied by truncating its file
 
     def __post_init__(self) -> None:
         if bool(self.files) == bool(self.url):
@@ -61,7 +72,7 @@ class ListSettings:
     @property
     def may_start_empty(self) -> bool:
         """Whether the server starts, and gives SERVFAIL, when this list cannot be loaded."""
-        return self.url is not None
+        return self.url is not None or self.quick_start
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,11 +83,9 @@ class DatasetSettings(ListSettings):
     host_bits: bool = False
     unzip: bool = True
     min_ttl: int = 0
-    max_ttl: int = 0  # 0 is no limit
-
-    @property
-    def may_start_empty(self) -> bool:
-        return self.quick_start
+    max_ttl: int = 0
+    guard_first: bool = False  # rbldnsd would start
+    fewest_guarded: int = 100  # scripts written for rbldnsd do that
 
 
 def with_routes(lists: Mapping[str, ListSettings], table: Path | None) -> dict[str, ListSettings]:

@@ -9,7 +9,7 @@ from itertools import chain, groupby
 from dnsbl_server.config import Config
 from dnsbl_server.errors import DnsblError, UsageError
 from dnsbl_server.escalation.wording import number_of
-from dnsbl_server.formats import csv_list, json_list, ldif_zone, plain
+from dnsbl_server.formats import ldif_zone, module_of
 from dnsbl_server.formats.entries import Entry
 from dnsbl_server.formats.rbldnsd import writer
 from dnsbl_server.index.plan import Plan
@@ -59,9 +59,8 @@ def export(
         return writer.write(map(_first_answers, lists))
     if format == "ldif":
         return ldif_zone.write(_zone_entries(entries), name, base)
-    if format == "plain":
-        return plain.write(_first_answers(entries))
-    return {"csv": csv_list.write, "json": json_list.write}[format](entries)
+    pieces: Iterator[str] = module_of(format).write(entries)
+    return pieces
 
 
 def warn_of_expiries(
@@ -81,9 +80,9 @@ def _first_answers(entries: Iterable[Entry]) -> Iterator[Entry]:
 
 
 def _zone_entries(entries: Iterable[Entry]) -> Iterator[ldif_zone.ZoneEntry]:
-    for target, reason, code, _, ttl, _ in entries:
-        assert isinstance(target, Network) and code
-        yield ldif_zone.ZoneEntry(target, code, reason, ttl)
+    for entry in entries:
+        assert isinstance(entry.target, Network) and entry.code
+        yield ldif_zone.ZoneEntry(entry.target, entry.code, entry.reason, entry.ttl)
 
 
 def _noting_expiries(

@@ -4,7 +4,7 @@ dnspython's reader gives up on a whole file at its first bad line, so the lines 
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import takewhile
 
@@ -12,7 +12,7 @@ from dnslib import QTYPE
 
 from dnsbl_server.config.values import MAX_TTL
 from dnsbl_server.errors import InvalidValueError
-from dnsbl_server.formats.entries import Entry, Lines, Rows, listable
+from dnsbl_server.formats.entries import Entry, Lines, Rows, content_of, is_dataset_line, listable
 from dnsbl_server.formats.txt import parse_txt
 from dnsbl_server.model import parse_code
 from dnsbl_server.reverse import ADDRESS_LABEL, parse_owner
@@ -22,6 +22,12 @@ from dnsbl_server.times import parse_duration
 
 MAX_RECORD_LINES = 100
 _TOKEN = re.compile(r'"(?:\\.|[^"\\])*+"|;.*|[()"]|(?:\\.|[^\s;()"])++')
+_RECORD = re.compile(
+    r"\S*\s+([0-9]\w*\s+|IN\s+){0,2}(A\s+[0-9.]+\s*([;#]|$)|SOA\s+\S+\s+\S+\s+[(0-9]|TXT\s+\")",
+    re.IGNORECASE,
+)
+_REVERSED_OWNER = re.compile(r"(\*|[0-9]+|[a-f])[.\s]")
+_SOA = re.compile(r"\sSOA\s", re.IGNORECASE)
 _ROOT = ""  # the last label of an absolute name
 Name = tuple[str, ...]
 
@@ -33,6 +39,19 @@ class _Node:
     texts: list[str] = field(default_factory=list)
     ttl: int | None = None
     excluded: bool = False
+
+
+def claims(head: Sequence[str]) -> bool:
+    return any(_REVERSED_OWNER.match(line) or _SOA.search(line) for line in records_in(head))
+
+
+def records_in(head: Sequence[str]) -> list[str]:
+    """The lines that are DNS records, if they are enough to make it a file of records."""
+    content = content_of(head)
+    records = [line for line in content if _RECORD.match(line)]
+    return (
+        records if 20 * len(records) >= len(content) and not any(map(is_dataset_line, head)) else []
+    )
 
 
 def read(lines: Lines) -> Rows:

@@ -38,6 +38,10 @@ def find_header(head: Iterable[str]) -> Header | None:
     return None
 
 
+def claims(head: Iterable[str]) -> bool:
+    return find_header(head) is not None
+
+
 def read(lines: Lines) -> Rows:
     lines = iter(lines)
     head = list(islice(lines, HEADER_LINES))

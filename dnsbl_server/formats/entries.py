@@ -45,6 +45,16 @@ Lines = Iterable[tuple[int, str]]
 Rows = Iterator[tuple[int, Entry | ValueError | Remark]]
 
 
+def content_of(head: Iterable[str]) -> list[str]:
+    """The lines that are neither blank nor comments."""
+    return [line for line in head if line.strip()[:1] not in ("", "#", ";")]
+
+
+def is_dataset_line(line: str) -> bool:
+    """Whether it starts a section of an rbldnsd `combined` file."""
+    return line.strip().lstrip("#;:").upper().startswith("$DATASET")
+
+
 def parse_targets(text: str) -> list[Target]:
     """An address, a CIDR, a wildcard, an AS, or the networks of a range `FIRST-LAST`."""
     start, dash, end = text.replace("[", "").replace("]", "").partition("-")

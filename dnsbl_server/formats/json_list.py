@@ -2,20 +2,25 @@
 
 import json
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 from dnsbl_server.errors import InvalidValueError
-from dnsbl_server.formats.entries import Entry, Lines, Rows
+from dnsbl_server.formats.entries import Entry, Lines, Rows, content_of
 from dnsbl_server.formats.fields import entries_of, field_name, fields_of, target_fields
 from dnsbl_server.text import quoted
 
 MAX_OBJECT_LINES, MAX_OBJECT_LENGTH = 200, 64 * 1024
+_START = re.compile(r'\{|\[\s*([{"\]]|$)')
 _BETWEEN = re.compile(r"[\s,\[\]]*")
 _SPAMHAUS_FIELDS = ("sblid", "asname")
 
 
 class CutShortError(InvalidValueError):
     """The end that the format promises is missing."""
+
+
+def claims(head: Sequence[str]) -> bool:
+    return any(_START.match(line.strip()) for line in content_of(head)[:2])
 
 
 def read(lines: Lines) -> Rows:

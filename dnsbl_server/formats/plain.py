@@ -6,6 +6,7 @@ for DROP's `; SBL123`.
 
 import re
 from collections.abc import Iterable, Iterator
+from itertools import groupby
 
 from dnsbl_server.errors import InvalidValueError
 from dnsbl_server.formats.access import objection_to
@@ -25,8 +26,12 @@ _ADDRESS_LIKE = re.compile(r"[0-9]\.[0-9]+\.[0-9]|::|(:[0-9a-f]+){3}|^[0-9!<]|^a
 _NOT_A_REASON = re.compile(r"[-/]?\s*[0-9]+(\.[0-9]+){3}(\s|$)|[-/]\s*[0-9]+$|[0-9a-f:]*::|:")
 
 
+def read_map(lines: Lines) -> Rows:
+    """In an rspamd map, a bare number is an AS."""
+    return read(lines, as_numbers=True)
+
+
 def read(lines: Lines, *, as_numbers: bool = False) -> Rows:
-    """With `as_numbers`, as in an rspamd map, a bare number is an AS."""
     for number, line in lines:
         try:
             entries = _parse_line(line.strip(), as_numbers)
@@ -39,7 +44,7 @@ def read(lines: Lines, *, as_numbers: bool = False) -> Rows:
 
 
 def write(entries: Iterable[Entry]) -> Iterator[str]:
-    return (f"{entry.target}\n" for entry in entries)
+    return (f"{target}\n" for target, _ in groupby(entry.target for entry in entries))
 
 
 def _parse_line(line: str, as_numbers: bool) -> list[Entry | InvalidValueError]:

@@ -3,11 +3,12 @@
 from collections.abc import Callable, Sequence
 from dataclasses import asdict
 
+from dnsbl_server.config.formats import LIST_FORMATS
 from dnsbl_server.config.lists import ListSettings
 from dnsbl_server.escalation.policy import PRIVATE
 from dnsbl_server.index.compiled import CompiledList
 from dnsbl_server.lists.datasets import Dataset, DatasetReader
-from dnsbl_server.lists.files import ENTRY_FORMATS, ListFile, formats_of
+from dnsbl_server.lists.files import ListFile, formats_of
 from dnsbl_server.lists.findings import Findings
 from dnsbl_server.lists.listings import ListingReader
 from dnsbl_server.targets import Network
@@ -26,7 +27,7 @@ def compile_list(
     listings: ListingReader | None = None
     readers: dict[str, DatasetReader] = {}
     for file, format in zip(files, formats, strict=True):
-        if format in ENTRY_FORMATS:
+        if format in LIST_FORMATS:
             listings = listings or ListingReader(settings, reason, now)
             listings.read(file, format, findings)
         else:

@@ -5,9 +5,10 @@ from contextlib import suppress
 from itertools import chain, islice
 from pathlib import Path
 
+from dnsbl_server.config.formats import LIST_FORMATS
 from dnsbl_server.errors import DnsblError
-from dnsbl_server.formats import bind_list, csv_list, detect, json_list, ldif_zone, plain
-from dnsbl_server.formats.entries import Entry, Lines, Rows
+from dnsbl_server.formats import detect, module_of
+from dnsbl_server.formats.entries import Lines, Rows
 from dnsbl_server.textfile import decode, read_chunks, wide_encoding
 
 # No real list unpacks to more than this many times its size. It stops a gzip bomb early.
@@ -15,7 +16,6 @@ MAX_GZIP_RATIO = 200
 _ALWAYS_UNPACKED = 16 * 1024**2
 _HEAD_BYTES = 256 * 1024
 _PLAIN = ("plain", "rspamd")
-ENTRY_FORMATS = (*_PLAIN, "json", "csv", "bind", "ldif")
 
 
 class ListFile:
@@ -46,23 +46,24 @@ class ListFile:
         return not any(line.strip() for line in self.head)
 
     def entries(self, format: str) -> Rows:
-        """For one of ENTRY_FORMATS."""
+        """For one of LIST_FORMATS."""
         lines: Lines = (
             numbered
             for first, chunk in self.chunks
             for numbered in enumerate(map(decode, chunk.split(b"\n")[:-1]), first)
         )
-        if format in _PLAIN:
-            return plain.read(lines, as_numbers=format == "rspamd")
-        if format == "ldif":
-            return _read_ldif(lines)
-        return {"json": json_list.read, "csv": csv_list.read, "bind": bind_list.read}[format](lines)
+        return read_entries(format, lines)
 
     def _labelled(self, chunks: Iterator[tuple[int, bytes]]) -> Iterator[tuple[int, bytes]]:
         try:
             yield from chunks
         except DnsblError as error:
             raise DnsblError(self.label + str(error).removeprefix(str(self.path))) from None
+
+
+def read_entries(format: str, lines: Lines) -> Rows:
+    rows: Rows = getattr(module_of(format), LIST_FORMATS[format].reader)(lines)
+    return rows
 
 
 def formats_of(files: Sequence[ListFile], format: str) -> list[str]:
@@ -75,14 +76,6 @@ def formats_of(files: Sequence[ListFile], format: str) -> list[str]:
     # Nothing in a plain file bears on the next, so a map of AS numbers may be among them.
     line_formats = (detect.line_format(head) if shared in _PLAIN else shared for head in heads)
     return [next(line_formats) if kind == detect.LINES else kind for kind in own]
-
-
-def _read_ldif(lines: Lines) -> Rows:
-    for number, found in ldif_zone.read(lines):
-        if isinstance(found, str):
-            yield number, ValueError(found)
-        else:
-            yield number, Entry(found.network, found.reason, found.code, ttl=found.ttl)
 
 
 def _is_terminated(path: Path, size: int) -> bool:

@@ -3,13 +3,14 @@
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
+from dnsbl_server.config.formats import LIST_FORMATS
 from dnsbl_server.config.lists import ListSettings
 from dnsbl_server.errors import DnsblError
 from dnsbl_server.formats.entries import Entry, TooWideError, listable
 from dnsbl_server.index.packed import PackedTable
 from dnsbl_server.index.zone import ListGroup
 from dnsbl_server.lists.compiler import compile_list, findings_of
-from dnsbl_server.lists.files import ENTRY_FORMATS, ListFile, formats_of
+from dnsbl_server.lists.files import ListFile, formats_of
 from dnsbl_server.lists.findings import Findings
 from dnsbl_server.lists.flatten import entries_of
 from dnsbl_server.lists.table import EXCLUDED, Overlap, TableBuilder
@@ -21,10 +22,10 @@ MAX_SHARE = 0.05  # for rbldnsd files, whose entries have no limit on their widt
 
 
 def read_importable(path: Path, format: str, now: int) -> tuple[list[Entry], Findings]:
-    settings = ListSettings(files=(path,), format=format)  # type: ignore[arg-type]
+    settings = ListSettings(files=(path,), format=format)
     file = ListFile(path, settings.max_size, label="stdin" if str(path) == "-" else "")
     (kind,) = formats_of([file], format)
-    if kind in ENTRY_FORMATS:
+    if kind in LIST_FORMATS:
         findings = Findings(is_blank=file.is_blank)
         entries = _read_entries(file, kind, findings)
     else:
@@ -45,7 +46,7 @@ def read_importable(path: Path, format: str, now: int) -> tuple[list[Entry], Fin
             findings.remarks.append(f"{file.label}: subzones, names and records are left out")
         entries = _from_tables(file.label, tables, now)
     # A zone lists its own codes, for tests (RFC 5782). This server does that by itself.
-    has_tests = kind not in ("plain", "rspamd", "csv", "json")
+    has_tests = kind not in LIST_FORMATS or LIST_FORMATS[kind].is_zone
     chosen: dict[Target, Entry] = {}
     for entry in entries:
         target = entry.target

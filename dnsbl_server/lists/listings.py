@@ -2,11 +2,11 @@
 
 from functools import cached_property
 
+from dnsbl_server.config.formats import LIST_FORMATS
 from dnsbl_server.config.lists import ListSettings
-from dnsbl_server.formats import plain
 from dnsbl_server.formats.entries import Entry
 from dnsbl_server.index.compiled import Part
-from dnsbl_server.lists.files import ListFile
+from dnsbl_server.lists.files import ListFile, read_entries
 from dnsbl_server.lists.findings import Findings
 from dnsbl_server.lists.table import (
     EXCLUDED,
@@ -35,11 +35,11 @@ class ListingReader:
         self._ases: set[tuple[Asn, bool]] = set()
 
     def read(self, file: ListFile, format: str, findings: Findings) -> None:
-        if format == "bind":
+        if LIST_FORMATS[format].has_several_answers:
             self._overlap = Overlap.ALL_OR_EXCLUSION
-        if format in ("plain", "rspamd"):
+        if LIST_FORMATS[format].is_scanned:
             lines = ((number, decode(raw)) for number, raw in odd_lines(file.chunks, self._scan))
-            rows = plain.read(lines, as_numbers=format == "rspamd")
+            rows = read_entries(format, lines)
         else:
             rows = file.entries(format)
         for number, found in rows:

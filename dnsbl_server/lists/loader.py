@@ -1,4 +1,13 @@
-"""Loads a [lists.NAME]: from the cache if it is unchanged, else from its files or its URL."""
+"""Loads a [lists.NAME]: from the cache if it is unchanged, else from its files or its URL.
+
+A version of a list is what its files held at one moment. It is known by a stamp, made of the
+files' sizes and times, which the compiled list carries with a digest of its settings. While both
+match, the compiled list is current and nothing is read. Otherwise the files are compiled, and the
+guards compare the result with the last good version, which stays in service if they object.
+
+The file goes from the outside in: what the server and the commands call, then loading, then
+versions, then the guards.
+"""
 
 import filecmp
 import logging
@@ -9,7 +18,7 @@ from pathlib import Path
 
 from dnsbl_server import __version__
 from dnsbl_server.config import Config
-from dnsbl_server.config.lists import DatasetSettings, ListSettings, label_of
+from dnsbl_server.config.lists import ListSettings, label_of
 from dnsbl_server.errors import DnsblError
 from dnsbl_server.escalation.wording import number_of
 from dnsbl_server.index.compiled import CompiledList, to_image
@@ -23,6 +32,13 @@ log = logging.getLogger(__name__)
 LOOK_SECONDS = 10  # how often the schedule of a download is looked at
 RETRY_SECONDS = 5 * MINUTE
 LOGGED_PROBLEMS = 10
+READ_ATTEMPTS = 3
+PAUSE_SECONDS = 0.3
+# The size of a list smaller than this says nothing about the next version's.
+LARGE = 100
+# By how much the listed share of the IPv4 and of the IPv6 internet may always grow.
+_GROWTH = {"IPv4": 0.02, "IPv6": 0.002}
+_FIRST_SHARE = 0.5
 
 
 def fingerprint(settings: ListSettings, cache: Path | None, now: float) -> object:
@@ -211,10 +227,6 @@ def _announce(name: str, compiled: CompiledList) -> None:
         log.error("list %s: its $TIMESTAMP expired at %s; its zones give SERVFAIL", name, when)
 
 
-READ_ATTEMPTS = 3
-PAUSE_SECONDS = 0.3
-
-
 def stamp(settings: ListSettings, paths: Sequence[Path]) -> list[list[int] | None]:
     """Changes whenever one of the files does."""
     return [_stamp(path) for path in (*paths, *filter(None, [settings.routes]))]
@@ -226,11 +238,11 @@ def read_version(
     """Raises DnsblError if the files cannot be read, or are not fit to replace `old`."""
     label = label_of(settings.url) if settings.url else ""
     whole = label or ", ".join(map(str, paths))
-    unzip = not isinstance(settings, DatasetSettings) or settings.unzip
     for _ in range(READ_ATTEMPTS):
-        before = stamp(settings, paths)
-        modified = max((one[-1] // 10**9 for one in before[: len(paths)] if one), default=0)
-        files = [ListFile(path, settings.max_size, label=label, unzip=unzip) for path in paths]
+        before, modified = stamp(settings, paths), max(map(_modified, paths), default=0)
+        files = [
+            ListFile(path, settings.max_size, label=label, unzip=settings.unzip) for path in paths
+        ]
         try:
             compiled = compile_list(name, settings, files, int(time.time()), modified)
         except MemoryError:
@@ -259,6 +271,13 @@ def _identity(settings: ListSettings) -> str:
     return digest((__version__, settings))
 
 
+def _modified(path: Path) -> int:
+    try:
+        return path.stat().st_mtime_ns // 10**9
+    except OSError:
+        return 0
+
+
 def _stamp(path: Path) -> list[int] | None:
     try:
         status = path.stat()
@@ -267,19 +286,10 @@ def _stamp(path: Path) -> list[int] | None:
     return [status.st_ino, status.st_size, status.st_ctime_ns, status.st_mtime_ns]
 
 
-# The size of a list smaller than this says nothing about the next version's.
-LARGE = 100
-# By how much the listed share of the IPv4 and of the IPv6 internet may always grow.
-_GROWTH = {"IPv4": 0.02, "IPv6": 0.002}
-_FIRST_SHARE = 0.5
-
-
 def objection(settings: ListSettings, new: CompiledList, old: CompiledList | None) -> str | None:
-    """Why not; None if it is. A download is held to more than a file that its owner edits."""
-    if not settings.guard:
+    """Why `new` may not replace `old`, if so. A download is held to more than a local file."""
+    if not settings.guard or (old is None and not settings.guard_first):
         return None
-    if old is None and isinstance(settings, DatasetSettings):
-        return None  # rbldnsd would start
     return (
         _not_a_list(settings, new, old)
         or _too_wide(settings, new, old)
@@ -296,9 +306,8 @@ def _not_a_list(settings: ListSettings, new: CompiledList, old: CompiledList | N
     if old is None:
         return None
     before = findings_of(old)
-    # Scripts written for rbldnsd empty a small list by truncating its file.
-    fewest = LARGE if isinstance(settings, DatasetSettings) else 1
-    if found.is_blank and not before.is_blank and new.entries < old.entries >= fewest:
+    has_shrunk = new.entries < old.entries >= settings.fewest_guarded
+    if found.is_blank and not before.is_blank and has_shrunk:
         return "a file is empty (to empty one on purpose, leave a comment in it)"
     if found.bad_lines > max(new.entries, 2 * before.bad_lines, 10):
         return f"most of its lines are bad, from {found.problems[0]}"

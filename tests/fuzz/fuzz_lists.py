@@ -12,7 +12,7 @@ with atheris.instrument_imports(include=["dnsbl_server.formats", "dnsbl_server.l
     from dnsbl_server.lists.importable import read_importable
     from tests.support.lists import NOW, SAMPLES, compiled, compiled_by_python
 
-from dnsbl_server.config.lists import FORMATS
+from dnsbl_server.config.formats import FORMATS
 from dnsbl_server.errors import DnsblError
 from dnsbl_server.index.compiled import from_image, to_image
 from dnsbl_server.lists.table import Dialect, Grammar, Overlap, TableBuilder, odd_lines
