@@ -74,6 +74,10 @@ class LiveList:
 
     covering = lookup
 
+    def describe(self) -> tuple[object, ...]:
+        """What native/engine/live.c needs to search the list."""
+        return self.occupancy, self.trees[4].get, self.trees[6].get, self.lookup_packed
+
     def lookup_packed(self, address: bytes, now: int) -> tuple[Hit, ...]:
         """For the C engine, when the entry it found has expired."""
         return self.lookup(Network.unpack(address), now)

@@ -1,6 +1,35 @@
 """The packed table: an immutable list in flat arrays that every worker maps read-only.
 
-native/engine/table.c reads the same arrays. This is the readable definition.
+This module is the readable definition: it reads tables, builds small ones and compares two.
+native/engine/table.c reads the same arrays, and native/scan builds them for large files.
+
+Theory of operation
+-------------------
+All the work of longest-prefix matching is done when the table is built, so that a lookup is one
+binary search with no pointers to follow.
+
+A list holds nested networks, and exclusions among them. Laid along the line of all addresses they
+make a step function: at certain addresses the answer changes, and between two of those it is
+constant. The table stores these *steps*, each an address and the *value* that holds from there
+on. A value is a small number that stands for a set of answers, and 0 is "not listed". So
+
+    10.0.0.0/8 -> A,  !10.1.0.0/16,  10.1.2.0/24 -> B
+
+becomes
+
+    10.0.0.0 A | 10.1.0.0 0 | 10.1.2.0 B | 10.1.3.0 0 | 10.2.0.0 A | 11.0.0.0 0
+
+and the answer for an address is that of the last step at or below it. Neighbouring steps always
+differ, so a block has one answer throughout exactly when no step lies inside it. That settles the
+questions about partial names too (`covering`, `touches`).
+
+Most real lists are single IPv4 addresses, which would cost two steps each. These *hosts* have a
+sorted array of their own, which is searched first. Both IPv4 arrays are cut into 65,536 buckets by
+the top 16 bits: an index says where each bucket starts, and only the low 16 bits are stored. A
+host thus costs two bytes, and a search touches two or three cache lines. IPv6 has steps only.
+
+Domain names are stored with their labels flipped (com.example.www) and sorted, which puts a name's
+subdomains directly after it. Each has a value for itself and one for its subdomains.
 """
 
 import heapq
@@ -16,6 +45,7 @@ from dnsbl_server.names import flipped, suffixes
 from dnsbl_server.targets import BITS, Network, nested_steps
 
 Buffer = bytes | memoryview
+Step = tuple[int, int]  # an address, and the value that holds from there on
 ANSWER_HEAD = struct.Struct("=IH")  # code, length of the text that follows
 BUCKETS = 1 << 16
 
@@ -51,14 +81,21 @@ class Arrays(NamedTuple):
     answers: Buffer = b""
 
 
+# Reading
+
+
 class _Values:
     def __init__(self, values: Buffer, count: int) -> None:
-        view = memoryview(values)
-        width = len(view) // count if count else 0
-        self._view = view.cast("I") if width == 4 else view.cast("H") if width == 2 else view
+        raw = memoryview(values)
+        width = len(raw) // count if count else 0
+        self._numbers = raw.cast("I") if width == 4 else raw.cast("H") if width == 2 else raw
+        self._count = count
 
     def __getitem__(self, position: int) -> int:
-        return self._view[position] if len(self._view) else 1
+        return self._numbers[position] if len(self._numbers) else 1
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self._numbers) if len(self._numbers) else repeat(1, self._count)
 
 
 class _Sorted4:
@@ -78,7 +115,7 @@ class _Sorted4:
         while start < end:
             top = bisect_right(self._index, start) - 1
             stop = min(end, self._index[top + 1])
-            yield from (top << 16 | low for low in self._low[start:stop])
+            yield from [top << 16 | low for low in self._low[start:stop]]
             start = stop
 
 
@@ -157,15 +194,18 @@ class PackedTable:
         return self._wildcard_over(name)[1] != 0
 
     def answers(self, value: int) -> tuple[Hit, ...]:
-        if not value:
-            return ()
-        offset, end = self._answer_offsets[value - 1 : value + 1]
-        hits = []
-        while offset < end:
-            code, size = ANSWER_HEAD.unpack_from(self.arrays.answers, offset)
+        packed, offset, hits = self._packed_answers(value), 0, []
+        while offset < len(packed):
+            code, size = ANSWER_HEAD.unpack_from(packed, offset)
             offset += ANSWER_HEAD.size + size
-            hits.append(Hit(code, bytes(self.arrays.answers[offset - size : offset])))
+            hits.append(Hit(code, packed[offset - size : offset]))
         return tuple(hits)
+
+    def _packed_answers(self, value: int) -> bytes:
+        if not value:
+            return b""
+        start, end = self._answer_offsets[value - 1], self._answer_offsets[value]
+        return bytes(self.arrays.answers[start:end])
 
     def _step_value(self, network: Network) -> int:
         steps = self._steps[network.version]
@@ -191,7 +231,7 @@ class PackedTable:
         return parent, 0
 
 
-Step = tuple[int, int]  # an address, and the value that holds from there on
+# Building
 
 
 def pack_values(values: Sequence[int]) -> bytes:
@@ -273,59 +313,36 @@ def small_table(
     )
 
 
-# A family, the first and last address, and their answers as the table packs them.
-_Stretch = tuple[int, int, int, bytes]
-
-
 def keys_of_names(table: PackedTable) -> Iterator[bytes]:
     """The domain names, as `names.flipped` gives them."""
-    offsets = memoryview(table.arrays.name_offsets).cast("I")
-    return (bytes(table.arrays.names[start:end]) for start, end in pairwise(offsets))
+    return map(table._name_at, range(len(table._name_values)))
+
+
+# Comparing
+
+# A family, the first and last address, and their answers as the table packs them. A plain tuple,
+# because there are millions.
+_Range = tuple[int, int, int, bytes]
 
 
 def differences(old: Arrays, new: Arrays) -> Iterator[tuple[int, int, int] | None]:
     """Ranges that hold every address whose answers differ, and None for each entry that stays."""
-    for entries in (_hosts, _stretches):
-        for entry, twins in groupby(heapq.merge(entries(old), entries(new))):
-            yield entry[:3] if len(list(twins)) == 1 else None
+    tables = PackedTable(old), PackedTable(new)
+    for ranges in (_host_ranges, _step_ranges):
+        for (version, first, last, _), twins in groupby(heapq.merge(*map(ranges, tables))):
+            yield (version, first, last) if len(list(twins)) == 1 else None
 
 
-def _hosts(arrays: Arrays) -> Iterator[_Stretch]:
-    answers = _answers(arrays, arrays.host_values, len(arrays.host_low) // 2)
-    for address, answer in zip(_ipv4(arrays.host_index, arrays.host_low), answers, strict=True):
-        yield 4, address, address, answer
+def _host_ranges(table: PackedTable) -> Iterator[_Range]:
+    hosts = table._hosts
+    for address, value in zip(hosts.between(0, (1 << BITS[4]) - 1), hosts.values, strict=True):
+        yield 4, address, address, table._packed_answers(value)
 
 
-def _stretches(arrays: Arrays) -> Iterator[_Stretch]:
-    packed = arrays.step6_starts
-    ipv6 = (int.from_bytes(packed[at : at + 16]) for at in range(0, len(packed), 16))
-    for version, starts, values, count in (
-        (
-            4,
-            _ipv4(arrays.step_index, arrays.step_low),
-            arrays.step_values,
-            len(arrays.step_low) // 2,
-        ),
-        (6, ipv6, arrays.step6_values, len(packed) // 16),
-    ):
-        bounds = pairwise(chain(starts, [1 << BITS[version]]))
-        for (first, end), answer in zip(bounds, _answers(arrays, values, count), strict=True):
-            if answer:
-                yield version, first, end - 1, answer
-
-
-def _ipv4(index: Buffer, low: Buffer) -> Iterator[int]:
-    halves = memoryview(low).cast("H")
-    for top, (start, end) in enumerate(pairwise(memoryview(index).cast("I"))):
-        if start < end:
-            yield from [top << 16 | half for half in halves[start:end]]
-
-
-def _answers(arrays: Arrays, values: Buffer, count: int) -> Iterator[bytes]:
-    view, width = memoryview(values), len(values) // max(count, 1)
-    numbers: Sequence[int] = (
-        view.cast("I") if width == 4 else view.cast("H") if width == 2 else view
-    )
-    offsets = memoryview(arrays.answer_offsets).cast("I")
-    for value in numbers if width else repeat(1, count):
-        yield bytes(arrays.answers[offsets[value - 1] : offsets[value]]) if value else b""
+def _step_ranges(table: PackedTable) -> Iterator[_Range]:
+    for version, steps in table._steps.items():
+        beyond = 1 << BITS[version]
+        bounds = pairwise(chain(steps.between(0, beyond - 1), [beyond]))
+        for (first, end), value in zip(bounds, steps.values, strict=True):
+            if value and (answers := table._packed_answers(value)):
+                yield version, first, end - 1, answers

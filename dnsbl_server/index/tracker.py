@@ -1,4 +1,4 @@
-"""A catalog that stays current: follows the store, and takes new plans."""
+"""A zone table that stays current: follows the store, and takes new plans."""
 
 import asyncio
 import logging
@@ -97,7 +97,7 @@ class ZoneTracker:
         )
 
     def _publish(self, changes: journal.Changes | None) -> None:
-        """Live lists change in place. The catalog around them is rebuilt only when it differs."""
+        """Live lists change in place. The zone table is rebuilt only when it differs."""
         now, mirror = int(time.time()), self.mirror
         built_from = (
             mirror.last_change,
@@ -117,7 +117,7 @@ class ZoneTracker:
 
 
 async def read_zone_table(plan: Plan, store: Store, now: int) -> ZoneTable:
-    """The catalog as it is now, for a command that looks once."""
+    """The zone table as it is now, for a command that looks once."""
     mirror = Mirror()
     async with store.read() as reader:
         await mirror.update(reader, plan.stored_lists, plan.secondaries, now)

@@ -97,7 +97,7 @@ def run(main: Main, pipe: Connection, counters: Counters) -> None:
                 stop()
 
         loop.add_reader(pipe.fileno(), on_update)
-        os.set_blocking(pipe.fileno(), True)  # uvloop undoes it, but a briefing comes in parts
+        os.set_blocking(pipe.fileno(), True)  # uvloop undoes it, but an update comes in pieces
         loop.add_signal_handler(signal.SIGTERM, stop)
         with suppress(asyncio.CancelledError):
             await task

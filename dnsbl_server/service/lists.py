@@ -1,4 +1,9 @@
-"""The list files in service, and those of a configuration that waits to take effect."""
+"""The list files in service, and those of a configuration that waits to take effect.
+
+A `ListSlot` is one list: its compiled image, which lives in a nameless file that workers map, and
+the child process that compiles the next one. `ListSlots` has all of them. A new configuration
+`propose`s its lists, takes effect once they have loaded, and is `settle`d either way.
+"""
 
 import logging
 import os
@@ -20,8 +25,12 @@ from dnsbl_server.lists import loader
 from dnsbl_server.service.context import map_image
 from dnsbl_server.service.forking import Child, Closable
 
-_UNTRIED = object()
+log = logging.getLogger(__name__)
+
+SETTLE_SECONDS = 0.2  # between two looks at a file that is changing
+MAX_COMPILERS = 4
 MAX_RETRY_SECONDS = 300
+_UNTRIED = object()
 
 
 class ListSlot:
@@ -112,13 +121,7 @@ def _nameless_file() -> BinaryIO:
     return tempfile.TemporaryFile()
 
 
-log = logging.getLogger(__name__)
-
-SETTLE_SECONDS = 0.2  # between two looks at a file that is changing
-MAX_COMPILERS = 4
-
-
-class ListKeeper:
+class ListSlots:
     def __init__(self, mode: ServerMode, check_interval: float) -> None:
         self.serving: dict[str, ListSlot] = {}
         self.awaited: set[ListSlot] = set()  # those that the proposal still waits for

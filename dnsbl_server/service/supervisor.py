@@ -17,7 +17,7 @@ from dnsbl_server.index.plan import ServerMode
 from dnsbl_server.nameserver.counters import Counters
 from dnsbl_server.service import context
 from dnsbl_server.service.forking import Child, Closable
-from dnsbl_server.service.lists import ListKeeper
+from dnsbl_server.service.lists import ListSlots
 from dnsbl_server.service.roles import Role, roles_for
 from dnsbl_server.service.sockets import Sockets
 
@@ -29,8 +29,8 @@ STOP_SECONDS = 5
 
 
 @dataclass
-class _Post:
-    """A role, and the process that has it just now."""
+class _Process:
+    """A role, and the child that has it just now."""
 
     role: Role
     child: Child | None = None
@@ -54,14 +54,14 @@ class Supervisor:
         self.is_ready = False
         self.on_tick: list[Callable[[], None]] = []
         self._sockets, self._reread, self._mode = sockets, reread, mode
-        self._lists = ListKeeper(mode, check_interval)
+        self._lists = ListSlots(mode, check_interval)
         self._relay = socket.socketpair(type=socket.SOCK_DGRAM)
         self._wakeup = socket.socketpair()
-        self._posts: dict[str, _Post] = {}
+        self._processes: dict[str, _Process] = {}
         self._wanted: dict[str, Role] = {}
         self._candidate: Config | None = None
         self._generation = 0
-        self._announcement: tuple[int, str] | None = None  # once each worker has that briefing
+        self._announcement: tuple[int, str] | None = None  # once each worker has that update
         self._signals: set[int] = set()
 
     def run(self) -> None:
@@ -80,7 +80,7 @@ class Supervisor:
                 self._lists.tend(self._resources)
                 if self._candidate and not self._lists.awaited:
                     self._decide(self._candidate)
-                self._tend_posts()
+                self._tend_processes()
                 for hook in self.on_tick:
                     hook()
                 self._wait()
@@ -116,31 +116,36 @@ class Supervisor:
             self._lists.settle(accepted=False)
             return
         self._lists.settle(accepted=True)
-        for post in self._posts.values():
-            if post.role.restarts_on_reload and config != self.config:
-                self._dismiss(post)
+        for process in self._processes.values():
+            if process.role.restarts_on_reload and config != self.config:
+                self._dismiss(process)
         self.config = config
         self.counters.add_zones(config.zones)
         self._generation += 1
         where = ", ".join(map(str, config.server.listen))
         self._announcement = self._generation, "reloaded" if self.is_ready else f"ready on {where}"
 
-    def _tend_posts(self) -> None:
+    def _tend_processes(self) -> None:
         now = time.monotonic()
         for name, role in self._wanted.items():
-            self._posts.setdefault(name, _Post(role)).role = role
-        for name, post in self._posts.items():
+            self._processes.setdefault(name, _Process(role)).role = role
+        for name, process in self._processes.items():
             if name not in self._wanted:
-                self._dismiss(post)
-            elif not post.child and now - post.started >= RESTART_PAUSE_SECONDS:
-                post = self._posts[name] = _Post(post.role, self._start(name, post.role), now)
-            if post.child and post.leaving is not None and now - post.leaving > STOP_SECONDS:
-                post.child.signal(signal.SIGKILL)
+                self._dismiss(process)
+            elif not process.child and now - process.started >= RESTART_PAUSE_SECONDS:
+                child = self._start(name, process.role)
+                process = self._processes[name] = _Process(process.role, child, now)
+            if (
+                process.child
+                and process.leaving is not None
+                and now - process.leaving > STOP_SECONDS
+            ):
+                process.child.signal(signal.SIGKILL)
             # A child that is busy is not told more until it has caught up, or we could block.
-            is_behind = post.acknowledged == post.sent != self._generation
-            if post.child and post.leaving is None and is_behind:
-                self._send_update(post, post.child)
-        workers = [post for post in self._posts.values() if post.role.answers_queries]
+            is_behind = process.acknowledged == process.sent != self._generation
+            if process.child and process.leaving is None and is_behind:
+                self._send_update(process, process.child)
+        workers = [process for process in self._processes.values() if process.role.answers_queries]
         if self._announcement and all(p.acknowledged >= self._announcement[0] for p in workers):
             log.info("%s", self._announcement[1])
             systemd.notify("READY=1")
@@ -154,43 +159,45 @@ class Supervisor:
             log.error("cannot start %s: %s", name, error.strerror)
             return None
 
-    def _send_update(self, post: _Post, child: Child) -> None:
+    def _send_update(self, process: _Process, child: Child) -> None:
         slots = self._lists.serving
         errors = {name: slot.error for name, slot in slots.items() if slot.error}
         images = {name: slot.image.fileno() for name, slot in slots.items() if slot.image}
-        post.sent = self._generation
+        process.sent = self._generation
         update = context.ConfigUpdate(
             self._generation, self.config, self._mode, self.counters.rows, errors
         )
         try:
             context.send_update(child.pipe, child.pid, update, images)
         except OSError:
-            child.signal(signal.SIGKILL)  # it is dead, or has half a briefing
+            child.signal(signal.SIGKILL)  # it is dead, or has half an update
 
-    def _dismiss(self, post: _Post) -> None:
-        if post.child and post.leaving is None:
-            post.leaving = time.monotonic()
-            post.child.signal(signal.SIGTERM)
+    def _dismiss(self, process: _Process) -> None:
+        if process.child and process.leaving is None:
+            process.leaving = time.monotonic()
+            process.child.signal(signal.SIGTERM)
 
     def _wait(self) -> None:
         slots = self._lists.jobs()
-        posts = {post.child.pipe: name for name, post in self._posts.items() if post.child}
-        readable = wait([*slots, *posts, self._wakeup[0]], TICK_SECONDS)
+        names = {
+            process.child.pipe: name for name, process in self._processes.items() if process.child
+        }
+        readable = wait([*slots, *names, self._wakeup[0]], TICK_SECONDS)
         if self._wakeup[0] in readable:
             self._wakeup[0].recv(4096)
         for pipe in slots.keys() & readable:
             self._generation += self._lists.take(slots[pipe])
-        for pipe in posts.keys() & readable:
-            self._hear(posts[pipe], self._posts[posts[pipe]])
+        for pipe in names.keys() & readable:
+            self._hear(names[pipe], self._processes[names[pipe]])
 
-    def _hear(self, name: str, post: _Post) -> None:
-        assert post.child
+    def _hear(self, name: str, process: _Process) -> None:
+        assert process.child
         try:
-            post.acknowledged = post.child.pipe.recv()
+            process.acknowledged = process.child.pipe.recv()
         except (EOFError, OSError):
-            ending, post.child = post.child.reap(), None
-            if post.leaving is not None:
-                post.started = float("-inf")
+            ending, process.child = process.child.reap(), None
+            if process.leaving is not None:
+                process.started = float("-inf")
             elif not self._signals & {signal.SIGINT, signal.SIGTERM}:
                 log.error("%s ended (%s); starting another", name, ending)
 
@@ -200,17 +207,17 @@ class Supervisor:
             *self._sockets.all(),
             *self._relay,
             *self._wakeup,
-            *(post.child.pipe for post in self._posts.values() if post.child),
+            *(process.child.pipe for process in self._processes.values() if process.child),
             *self._lists.resources(),
         ]
 
     def _stop(self) -> None:
         systemd.notify("STOPPING=1")
         self._lists.close()
-        for post in self._posts.values():
-            self._dismiss(post)
+        for process in self._processes.values():
+            self._dismiss(process)
         deadline = time.monotonic() + STOP_SECONDS
-        for child in [post.child for post in self._posts.values() if post.child]:
+        for child in [process.child for process in self._processes.values() if process.child]:
             with suppress(EOFError, OSError):
                 while child.pipe.poll(max(0, deadline - time.monotonic())):
                     child.pipe.recv()

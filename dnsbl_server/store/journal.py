@@ -1,7 +1,8 @@
 """The change journal: how everything downstream of the store learns what to read again.
 
-Expiry is never written. It is a change all the same: `changes_since` reports the listings whose
-expiry lies between a follower's last look and now, whichever way the clock went.
+When a listing expires nothing is written: its row already holds the time. Readers must still hear
+of it, so `changes_since` also reports the listings whose expiry lies between the reader's last
+look and now, whichever way the clock went.
 """
 
 from collections import defaultdict
@@ -10,12 +11,12 @@ from typing import NamedTuple
 
 from dnsbl_server.store.database import Reader, Transaction
 
-# A follower that is further behind than this reads everything afresh.
+# A reader that is further behind than this reads everything afresh.
 KEPT_ROWS = 100_000
 
 
 class Position(NamedTuple):
-    """How far a follower has read."""
+    """How far a reader has got."""
 
     epoch: str
     seq: int

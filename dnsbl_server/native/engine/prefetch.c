@@ -1,6 +1,9 @@
 /* Most of a lookup's time is spent waiting for memory. Asking for that of a whole batch first lets
  * the waits overlap. These are hints: a wrong guess costs time and changes no answer. */
 #include "engine.h"
+#ifndef LIVE_H
+#define live_list_prefetch(live, ...) occupancy_prefetch((live)->occupancy, __VA_ARGS__)
+#endif
 
 /* The IPv4 address that the first four labels would spell, whatever they hold. */
 static uint32_t guess_address(Bytes packet)
@@ -21,10 +24,10 @@ void prefetch(const Zone *zone, const Bytes *packets, int count)
     uint32_t addresses[BATCH];
     for (int i = 0; i < count; i++)
         addresses[i] = guess_address(packets[i]);
-    for (const Source *source = zone->addresses.items; source < zone->addresses.items + zone->addresses.count; source++) {
-        for (size_t i = 0; i < source->live_count; i++)
-            occupancy_prefetch(source->lives[i].occupancy, addresses, count);
-        if (source->table)
-            table_prefetch(source->table, addresses, count);
+    for (size_t group = 0; group < zone->addresses.count; group++) {
+        for (size_t i = 0; i < zone->addresses.items[group].live_count; i++)
+            live_list_prefetch(&zone->addresses.items[group].lives[i], addresses, count);
+        if (zone->addresses.items[group].table)
+            table_prefetch(zone->addresses.items[group].table, addresses, count);
     }
 }
