@@ -46,7 +46,7 @@ class Router:
         wanted = []
         for address, block in blocks.items():
             route, checked, due = known.get(block, (None, None, None))
-            if route and route[0].contains(address):
+            if route and Route(*route).network.contains(address):
                 found[address] = Route(*route)
             if due is None and not is_fresh(checked, now):
                 wanted.append(address)
@@ -59,7 +59,7 @@ class Router:
         known = [Route(*route) for route in await routes.announcements(reader, asn)]
         for network in [route.network for route in known if route.asn == asn]:
             seen = await routes.routes_seen_inside(reader, network)
-            known += [Route(*route) for route in seen if route[1] != asn]
+            known += [Route(inner, origin) for inner, origin in seen if origin != asn]
             known += self.table.inside(network)
         table = RouteTable.of(known)
         return table if table.announced_by(asn) else None

@@ -1,16 +1,29 @@
-"""How LDAP connections, transfers and updates are going, for those who report on them."""
+"""How LDAP connections, transfers and updates are going.
+
+`dnsbl serve` writes this down, so that `doctor`, `stats` and the metrics can report it.
+"""
 
 from collections.abc import Collection, Iterable, Mapping
 from typing import NamedTuple
 
 from dnsbl_server.store.database import Reader, Transaction
-from dnsbl_server.store.zones import states
 
 
 class Link(NamedTuple):
+    """One LDAP connection."""
+
     name: str  # `publish`, or the stored list that the connection fills
     since: int
     problem: str  # empty while it is in step
+
+
+class Count(NamedTuple):
+    """How many transfers, notifies or updates of one kind ended one way."""
+
+    zone: str  # empty for a name that is none of ours
+    kind: str
+    outcome: str
+    count: int  # type: ignore[assignment]  # `stats --json` prints these names
 
 
 async def link_states(reader: Reader) -> list[Link]:
@@ -29,13 +42,6 @@ async def keep_only_links(transaction: Transaction, names: Collection[str]) -> N
     await transaction.execute_many("DELETE FROM links WHERE name = ?", gone)
 
 
-class Count(NamedTuple):
-    zone: str  # empty for a name that is none of ours
-    kind: str
-    outcome: str
-    count: int  # type: ignore[assignment]
-
-
 async def counts(reader: Reader) -> list[Count]:
     rows = await reader.rows("SELECT zone, kind, outcome, count FROM transfer_counts")
     return [Count(*row) for row in rows]
@@ -50,20 +56,10 @@ async def add_counts(transaction: Transaction, more: Iterable[Count]) -> None:
 
 
 async def problems(reader: Reader) -> dict[str, str]:
+    """Why each zone that is in trouble cannot be transferred, in or out."""
     return dict(await reader.rows("SELECT zone, problem FROM transfer_problems"))
 
 
 async def set_problems(transaction: Transaction, current: Mapping[str, str]) -> None:
     await transaction.execute("DELETE FROM transfer_problems")
     await transaction.execute_many("INSERT INTO transfer_problems VALUES (?, ?)", current.items())
-
-
-async def forget_other_zones(
-    transaction: Transaction, offered: Collection[str], followed: Collection[str]
-) -> None:
-    """Drops the serials and copies of zones that are no longer transferred."""
-    for zone in await states(transaction):
-        if zone not in followed:
-            await transaction.execute("DELETE FROM records WHERE zone = ?", (zone,))
-            if zone not in offered:
-                await transaction.execute("DELETE FROM zone_states WHERE zone = ?", (zone,))

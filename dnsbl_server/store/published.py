@@ -17,6 +17,7 @@ from dnsbl_server.store.journal import Position
 _LAYOUT = 1
 _SCHEMA = f"""
 BEGIN;
+-- `part` names the tree that a row is in (see zonegen).
 CREATE TABLE names (part BLOB, key BLOB, content BLOB, PRIMARY KEY (part, key)) WITHOUT ROWID;
 -- What each name held before a version changed it.
 CREATE TABLE changes (
@@ -28,7 +29,7 @@ CREATE TABLE versions (
 );
 CREATE INDEX versions_by_serial ON versions (serial);
 -- One row: what the newest version was made from.
-CREATE TABLE source (recipe TEXT, epoch TEXT, seq INTEGER, time INTEGER);
+CREATE TABLE source (inputs TEXT, epoch TEXT, seq INTEGER, time INTEGER);
 PRAGMA user_version = {_LAYOUT};
 COMMIT;
 """
@@ -45,6 +46,13 @@ class Version(NamedTuple):
     changes: int
 
 
+class Basis(NamedTuple):
+    """What the newest version was made from."""
+
+    inputs: str  # the digest of the zone's settings and list files
+    position: Position  # in the journal
+
+
 class Snapshot:
     """The newest version, which stays as it is while later ones are written."""
 
@@ -56,11 +64,11 @@ class Snapshot:
         return _version(self._connection, serial)
 
     def names(self) -> Batches:
-        """Rows of part, key and content."""
+        """Rows of tree, key and content."""
         return self._batches("SELECT part, key, content FROM names")
 
     def changes_since(self, old: Version) -> Batches:
-        """Rows of part, key, the content then and the content now."""
+        """Rows of tree, key, the content then and the content now."""
         return self._batches(
             "SELECT part, key, old, coalesce(content, x'') FROM"
             " (SELECT part, key, old, min(version) FROM changes WHERE version > ? GROUP BY 1, 2)"
@@ -94,9 +102,9 @@ class Draft:
                 f" PRAGMA journal_size_limit = 16777216; {'' if layout else _SCHEMA}"
             )
             self.version = _version(self._connection)
-            self.source: tuple[str, Position] | None = None
-            if row := self._connection.execute("SELECT * FROM source").fetchone():
-                self.source = row[0], Position(*row[1:])
+            self.basis: Basis | None = None
+            for inputs, *position in self._connection.execute("SELECT * FROM source").fetchall():
+                self.basis = Basis(inputs, Position(*position))
         except sqlite3.Error:
             self._connection.close()
             raise
@@ -107,33 +115,33 @@ class Draft:
         self._connection.execute("BEGIN IMMEDIATE")
         self._writes = 0
 
-    def parts(self) -> list[bytes]:
-        return [part for (part,) in self._connection.execute("SELECT DISTINCT part FROM names")]
+    def trees(self) -> list[bytes]:
+        return [tree for (tree,) in self._connection.execute("SELECT DISTINCT part FROM names")]
 
-    def rows(self, part: bytes, start: bytes, end: bytes, limit: int) -> list[tuple[bytes, bytes]]:
+    def rows(self, tree: bytes, start: bytes, end: bytes, limit: int) -> list[tuple[bytes, bytes]]:
         """The keys and contents from `start` up to `end`."""
         return self._connection.execute(
             "SELECT key, content FROM names WHERE part = ? AND key >= ? AND key < ?"
             " ORDER BY key LIMIT ?",
-            (part, start, end, limit),
+            (tree, start, end, limit),
         ).fetchall()
 
-    def write(self, part: bytes, changes: Sequence[tuple[bytes, bytes, bytes]]) -> None:
+    def write(self, tree: bytes, changes: Sequence[tuple[bytes, bytes, bytes]]) -> None:
         """Takes each key with its old and its new content. An empty content is no row."""
         self._writes += len(changes)
         self.names += sum(bool(new) - bool(old) for _, old, new in changes)
         if self._keeps_history:
             self._many(
                 "INSERT OR IGNORE INTO changes VALUES (?, ?, ?, ?)",
-                [(self._next_id, part, key, old) for key, old, _ in changes],
+                [(self._next_id, tree, key, old) for key, old, _ in changes],
             )
         self._many(
             "DELETE FROM names WHERE part = ? AND key = ?",
-            [(part, key) for key, _, new in changes if not new],
+            [(tree, key) for key, _, new in changes if not new],
         )
         self._many(
             "INSERT OR REPLACE INTO names VALUES (?, ?, ?)",
-            [(part, key, new) for key, _, new in changes if new],
+            [(tree, key, new) for key, _, new in changes if new],
         )
 
     def count_changes(self) -> int:
@@ -167,7 +175,7 @@ class Draft:
         self._connection.execute("DELETE FROM source")
         self._connection.execute("INSERT INTO source VALUES (?, ?, ?, ?)", (inputs, *position))
         self._connection.commit()
-        self.version, self.source = _version(self._connection), (inputs, position)
+        self.version, self.basis = _version(self._connection), Basis(inputs, position)
 
     def close(self) -> None:
         self._connection.close()
@@ -204,4 +212,7 @@ def _version(connection: sqlite3.Connection, serial: int | None = None) -> Versi
     where, parameters = ("", ()) if serial is None else ("WHERE serial = ?", (serial,))
     with closing(connection.execute(f"{_VERSION} {where} ORDER BY id DESC", parameters)) as cursor:
         row = cursor.fetchone()
-    return Version(row[0], row[1], Record(SOA, *row[2:4]), *row[4:]) if row else None
+    if row is None:
+        return None
+    number, serial, ttl, soa, names, changes = row
+    return Version(number, serial, Record(SOA, ttl, soa), names, changes)

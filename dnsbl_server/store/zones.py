@@ -31,6 +31,17 @@ async def set_state(transaction: Transaction, zone: str, state: ZoneState) -> No
     await transaction.execute("INSERT OR REPLACE INTO zone_states VALUES (?, ?, ?)", (zone, *state))
 
 
+async def forget_others(
+    transaction: Transaction, primaries: Collection[str], secondaries: Collection[str]
+) -> None:
+    """Drops the serials and copies of zones that are no longer transferred."""
+    for zone in await states(transaction):
+        if zone not in secondaries:
+            await transaction.execute("DELETE FROM records WHERE zone = ?", (zone,))
+            if zone not in primaries:
+                await transaction.execute("DELETE FROM zone_states WHERE zone = ?", (zone,))
+
+
 async def set_records(
     transaction: Transaction, zone: str, nodes: Mapping[bytes, Collection[Record]]
 ) -> None:

@@ -7,8 +7,7 @@ from dns.rdataclass import IN
 from dnsbl_server.errors import DnsblError
 from dnsbl_server.names import relative_to, to_text
 from dnsbl_server.records import SOA, Record
-from dnsbl_server.transfers.serials import is_after, serial_of
-from dnsbl_server.transfers.wire import WireRecord
+from dnsbl_server.transfers.wire import WireRecord, is_after, serial_of
 
 Names = dict[bytes, tuple[Record, ...]]  # relative to the zone; the records are sorted
 _MAX_RECORDS_AT_A_NAME = 1000

@@ -45,16 +45,16 @@ async def _names(
     else:
         yield [(b"", (old.soa,))]
         async for rows in _fetched(snapshot.changes_since(old)):
-            yield [_only_in(part, key, before, after) for part, key, before, after in rows]
+            yield [_only_in(tree, key, before, after) for tree, key, before, after in rows]
         yield [(b"", (new.soa,))]
         async for rows in _fetched(snapshot.changes_since(old)):
-            yield [_only_in(part, key, after, before) for part, key, before, after in rows]
+            yield [_only_in(tree, key, after, before) for tree, key, before, after in rows]
     yield [(b"", (new.soa,))]
 
 
-def _only_in(part: bytes, key: bytes, one: bytes, other: bytes) -> tuple[bytes, tuple[Record, ...]]:
-    name, records = records_at(part, key, one)
-    unchanged = records_at(part, key, other)[1] if one and other else ()
+def _only_in(tree: bytes, key: bytes, one: bytes, other: bytes) -> tuple[bytes, tuple[Record, ...]]:
+    name, records = records_at(tree, key, one)
+    unchanged = records_at(tree, key, other)[1] if one and other else ()
     return name, tuple(record for record in records if record not in unchanged)
 
 

@@ -15,8 +15,9 @@ from dnsbl_server.store import StoreError, journal, open_store, published, zones
 from dnsbl_server.store.published import Draft, Version
 from dnsbl_server.targets import network_from_key
 from dnsbl_server.threads import in_thread
-from dnsbl_server.transfers import serials
+from dnsbl_server.times import WEEK
 from dnsbl_server.transfers.status import Status
+from dnsbl_server.transfers.wire import is_after, latest, serial_of, with_serial
 from dnsbl_server.zonegen.inputs import ZoneInputs
 from dnsbl_server.zonegen.next_version import NextVersion
 from dnsbl_server.zonegen.pacing import Pacer, finish
@@ -25,10 +26,14 @@ from dnsbl_server.zonegen.walk import UntransferableError
 log = logging.getLogger(__name__)
 
 RETRY_SECONDS = 1
+# Serials follow the clock, and run ahead of it when changes come fast. With a serial this far
+# ahead, a zone gets one new serial a second. So the clock alone gives a serial that is past all
+# earlier ones, when the record of them has been lost.
+MAX_LEAD = WEEK
 # Every version costs each secondary a transfer, so changes that come close together share one.
 _GAP_SECONDS = 0.1
-# A pause in reading lets more changes in. So that it ends, a small remainder is read without one.
-_PAUSED_READINGS = 3
+# A pause in a walk lets more changes in. So that it ends, a small remainder is read without one.
+_PAUSED_PASSES = 3
 _UNPAUSED_BLOCKS = 2000
 _FOR_WORKERS_SECONDS = 3 * POLL_SECONDS
 
@@ -108,8 +113,8 @@ class Primary:
 
     async def _rest(self) -> None:
         assert self.version
-        limit = int(time.time()) + serials.MAX_LEAD
-        if serials.is_after(self.version.serial + 1, limit):
+        limit = int(time.time()) + MAX_LEAD
+        if is_after(self.version.serial + 1, limit):
             await asyncio.sleep(1 - time.time() % 1)
         with suppress(TimeoutError):  # trouble with the store wakes no listener
             async with asyncio.timeout(RETRY_SECONDS):
@@ -130,7 +135,7 @@ class Primary:
         await pacer.run(next_version.write())
         if (changed := await in_thread(draft.count_changes)) or stale:
             serial = self._next_serial()
-            await in_thread(draft.add_version, serial, serials.with_serial(soa, serial), changed)
+            await in_thread(draft.add_version, serial, with_serial(soa, serial), changed)
             log.debug("zone %s: serial %d changes %d names", self.zone, serial, changed)
         await in_thread(draft.commit, inputs.digest, position)
         if draft.version and not self.version:
@@ -138,9 +143,9 @@ class Primary:
         self._inputs, self.version = inputs, draft.version
 
     async def _read(self, next_version: NextVersion, pacer: Pacer) -> bool:
-        """Reads until the edition is the view as it is on return. False if nothing changed."""
-        tracker, readings, anything = self._tracker, 0, False
-        position = next_version.draft.source[1] if next_version.draft.source else None
+        """Reads changes into the next version until none is left. False if there were none."""
+        tracker, passes, anything = self._tracker, 0, False
+        position = next_version.draft.basis.position if next_version.draft.basis else None
         while True:
             if tracker.trouble or not tracker.mirror.position:
                 raise UntransferableError(tracker.trouble or "the database has not been read")
@@ -158,23 +163,23 @@ class Primary:
             blocks = None if everything else [network_from_key(key) for key in keys if key[0]]
             if blocks == [] and inputs is next_version.inputs:
                 return anything
-            anything, readings = True, readings + 1
+            anything, passes = True, passes + 1
             little = inputs is next_version.inputs and blocks and len(blocks) <= _UNPAUSED_BLOCKS
             work = next_version.read(inputs, blocks, position.time)
-            if readings > _PAUSED_READINGS and little:
+            if passes > _PAUSED_PASSES and little:
                 finish(work)
             else:
                 await pacer.run(work)
 
     def _current_inputs(self, next_version: NextVersion) -> ZoneInputs:
-        """It is the edition's own if the edition has read an equal one."""
-        known, source = next_version.inputs, next_version.draft.source
+        """The very object that the next version holds, if nothing in the inputs has changed."""
+        known, basis = next_version.inputs, next_version.draft.basis
         if known and known.zone_table is self._tracker.zone_table:
             return known
         inputs = ZoneInputs(self._tracker, self.zone)
         if known and inputs.is_same_as(known):
             next_version.inputs, inputs.digest = inputs, known.digest
-        elif not known and source and source[0] == inputs.digest:
+        elif not known and basis and basis.inputs == inputs.digest:
             next_version.inputs = inputs
         return inputs
 
@@ -195,18 +200,18 @@ class Primary:
         version, state = self.version, self._tracker.mirror.states.get(self.zone)
         return (
             version is None
-            or version.soa != serials.with_serial(self._served_soa(), version.serial)
-            or (state is not None and serials.is_after(state.serial, version.serial))
+            or version.soa != with_serial(self._served_soa(), version.serial)
+            or (state is not None and is_after(state.serial, version.serial))
         )
 
     def _next_serial(self) -> int:
-        now, used = int(time.time()), [serials.serial_of(self._served_soa()), *self._highest]
+        now, used = int(time.time()), [serial_of(self._served_soa()), *self._highest]
         if self.version:
             used.append(self.version.serial)
         elif self.zone in self._tracker.mirror.states:
             # The file is lost, and the store may be a backup: any serial may have been used.
-            used.append(now + serials.MAX_LEAD)
-        self._highest = [serials.latest(serials.latest(*used) + 1, now)]
+            used.append(now + MAX_LEAD)
+        self._highest = [latest(latest(*used) + 1, now)]
         return self._highest[0]
 
     async def _announce(self) -> None:
@@ -221,7 +226,7 @@ class Primary:
                     store.write() as transaction,
                 ):
                     stored = (await zones.states(transaction)).get(self.zone, state)
-                    if not serials.is_after(stored.serial, state.serial):  # else a newer is due
+                    if not is_after(stored.serial, state.serial):  # else a newer is due
                         await zones.set_state(transaction, self.zone, state)
             except StoreError as error:  # signed questions get the new serial all the same
                 if version != self._announced:

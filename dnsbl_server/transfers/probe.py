@@ -14,8 +14,8 @@ from dnsbl_server.names import to_wire
 from dnsbl_server.records import SOA
 from dnsbl_server.store import Store, open_store, zones
 from dnsbl_server.transfers import client, wire
-from dnsbl_server.transfers.serials import is_after, serial_of
 from dnsbl_server.transfers.tsig import read_key
+from dnsbl_server.transfers.wire import is_after, serial_of
 
 _REPLY_SECONDS = 2
 _GRACE_SECONDS = (0, 0.5, 1, 1.5)  # a change may be on its way

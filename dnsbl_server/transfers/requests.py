@@ -28,9 +28,8 @@ from dnsbl_server.targets import Network, parse_address
 from dnsbl_server.transfers import outgoing, tsig, update, wire
 from dnsbl_server.transfers.primary import Primary
 from dnsbl_server.transfers.secondary import Secondary
-from dnsbl_server.transfers.serials import is_after, serial_of
 from dnsbl_server.transfers.status import Status
-from dnsbl_server.transfers.update_rules import UpdateError
+from dnsbl_server.transfers.wire import is_after, serial_of
 
 log = logging.getLogger(__name__)
 
@@ -179,7 +178,7 @@ class Requests:
         zone = self.tracker.zone_table.zones[to_wire(call.zone)]
         try:
             done = await update.apply(self._config, zone, call.key_name, call.message)
-        except UpdateError as error:
+        except update.UpdateError as error:
             self._refuse(call, error.rcode, f"{error.rcode.name}, {error}")
             return error.rcode
         except StoreError as error:

@@ -6,6 +6,7 @@ import struct
 import time
 from contextlib import suppress
 from itertools import islice
+from typing import NamedTuple
 
 import dns.tsig
 from dns.rcode import FORMERR, NOTIMP, Rcode
@@ -19,9 +20,9 @@ from dnsbl_server.records import SOA, Record
 from dnsbl_server.store import Reader, Store, journal, open_store, zones
 from dnsbl_server.transfers import client, wire
 from dnsbl_server.transfers.incoming import Names, OutOfStepError, Transfer, TransferError
-from dnsbl_server.transfers.serials import serial_of
 from dnsbl_server.transfers.status import Status
 from dnsbl_server.transfers.tsig import read_key
+from dnsbl_server.transfers.wire import serial_of
 from dnsbl_server.zonegen.pacing import Pacer
 
 log = logging.getLogger(__name__)
@@ -33,12 +34,8 @@ _NAMES_PER_WRITE = 2000
 
 class Secondary:
     def __init__(self, tracker: ZoneTracker, zone: str, status: Status) -> None:
-        self._tracker, self._config, self._zone, self._status = (
-            tracker,
-            tracker.plan.config,
-            zone,
-            status,
-        )
+        self._tracker, self._config = tracker, tracker.plan.config
+        self._zone, self._status = zone, status
         primary = self._config.zones[zone].primary
         assert primary
         self.primary, self.key_name = primary, primary_key(self._config, zone)
@@ -60,10 +57,10 @@ class Secondary:
                     await self._refresh(store)
                 self._status.set_problem(self._zone, "")
                 assert self._soa
-                backoff, delay = 1, _timers(self._soa)[0]
+                backoff, delay = 1, _timers(self._soa).refresh
             except DnsblError as error:
                 self._status.set_problem(self._zone, f"cannot follow {self.primary}: {error}")
-                delay = min(backoff, _timers(self._soa)[1] if self._soa else FIRST_RETRY_SECONDS)
+                delay = min(backoff, _timers(self._soa).retry if self._soa else FIRST_RETRY_SECONDS)
                 backoff = 2 * max(delay, 1)
             await asyncio.sleep(_GAP_SECONDS)
             with suppress(TimeoutError):
@@ -159,7 +156,7 @@ class Secondary:
             remaining = iter(names.items())
             while batch := dict(islice(remaining, _NAMES_PER_WRITE)):
                 await zones.set_records(transaction, self._zone, batch)
-            state = zones.ZoneState(serial_of(soa), transaction.now + _timers(soa)[2])
+            state = zones.ZoneState(serial_of(soa), transaction.now + _timers(soa).expire)
             await zones.set_state(transaction, self._zone, state)
         self._soa = soa
 
@@ -172,6 +169,11 @@ class _BehindError(TransferError):
     """Such a primary is believed only when our own copy has expired."""
 
 
-def _timers(soa: Record) -> tuple[int, ...]:
-    """Refresh, retry and expire."""
-    return struct.unpack("!3I", soa.rdata[-16:-4])
+class _Timers(NamedTuple):
+    refresh: int
+    retry: int
+    expire: int
+
+
+def _timers(soa: Record) -> _Timers:
+    return _Timers(*struct.unpack("!3I", soa.rdata[-16:-4]))

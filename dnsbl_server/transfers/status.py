@@ -9,7 +9,7 @@ from typing import Literal
 
 from dnsbl_server.config import Config
 from dnsbl_server.config.transfers import is_offered
-from dnsbl_server.store import StoreError, health, open_store
+from dnsbl_server.store import StoreError, health, open_store, zones
 
 log = logging.getLogger(__name__)
 
@@ -50,7 +50,7 @@ class Status:
     async def run(self) -> None:
         while True:
             if self._counts or self._problems != self._saved_problems:
-                with suppress(StoreError):  # the view logs it, and nothing is lost
+                with suppress(StoreError):  # the zone tracker logs it, and nothing is lost
                     await self._save()
             await asyncio.sleep(_FLUSH_SECONDS)
 
@@ -58,9 +58,9 @@ class Status:
         config, counts, problems = self._config, self._counts.copy(), self._problems.copy()
         async with open_store(config.database, create=False) as store, store.write() as transaction:
             if self._saved_problems is None:
-                offered = [name for name in config.zones if is_offered(config, name)]
-                followed = [name for name, zone in config.zones.items() if zone.primary]
-                await health.forget_other_zones(transaction, offered, followed)
+                primaries = [name for name in config.zones if is_offered(config, name)]
+                secondaries = [name for name, zone in config.zones.items() if zone.primary]
+                await zones.forget_others(transaction, primaries, secondaries)
             await health.add_counts(
                 transaction, [health.Count(*labels, count) for labels, count in counts.items()]
             )

@@ -1,4 +1,4 @@
-"""Reads and writes the messages of transfers and updates (RFC 1035 section 4.1).
+"""Reads and writes the messages of transfers and updates (RFC 1035 section 4.1), and SOA serials.
 
 dnspython's messages cost some twenty times as much for each record, and a transfer has millions.
 It still reads the data of every type that may hold a compressed name.
@@ -25,6 +25,7 @@ HEADER = struct.Struct("!6H")
 OPCODE_BITS = 0x7800
 _FIXED = struct.Struct("!HHIH")  # type, class, TTL, length
 _POINTER = 0xC000
+_SERIALS = 2**32
 _ADDRESS_BYTES = {A: 4, AAAA: 16}
 _OPT_RECORD = b"\0" + _FIXED.pack(OPT, MAX_UDP_BYTES, 0, 0)
 # A pointer reaches no further.
@@ -194,3 +195,22 @@ class Response:
 
 def truncated(query: Message, reply: bytes) -> bytes:
     return Response(query, flags=int.from_bytes(reply[2:4]) | TC).packet()
+
+
+def is_after(serial: int, other: int) -> bool:
+    """Serial numbers wrap around (RFC 1982)."""
+    return 0 < (serial - other) % _SERIALS < _SERIALS // 2
+
+
+def latest(first: int, *others: int) -> int:
+    for serial in others:
+        first = serial if is_after(serial, first) else first
+    return first % _SERIALS
+
+
+def serial_of(soa: Record) -> int:
+    return int.from_bytes(soa.rdata[-20:-16])
+
+
+def with_serial(soa: Record, serial: int) -> Record:
+    return soa._replace(rdata=soa.rdata[:-20] + serial.to_bytes(4) + soa.rdata[-16:])

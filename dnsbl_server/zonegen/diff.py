@@ -1,4 +1,4 @@
-"""Brings the published rows of one part of a zone in line with a new layout for one name.
+"""Brings the published rows of one tree of a zone in line with a new layout for one name.
 
 The result is what laying out the whole zone would give, at the cost of the rows below that name.
 """
@@ -20,8 +20,8 @@ _PAST_ANY_LABEL = b"\xff"
 class Differ:
     """Its generators yield between batches, so that a caller can let other work in."""
 
-    def __init__(self, draft: Draft, part: bytes) -> None:
-        self._draft, self._part = draft, part
+    def __init__(self, draft: Draft, tree: bytes) -> None:
+        self._draft, self._tree = draft, tree
 
     def replace(self, key: bytes, rows: Iterable[Row]) -> Generator[None, None, None]:
         """Makes these, in order, all the rows at and below a key."""
@@ -30,19 +30,24 @@ class Differ:
             new = dict(islice(remaining, _ROWS_PER_BATCH))
             last = len(new) < _ROWS_PER_BATCH
             end = key + _PAST_ANY_LABEL if last else next(reversed(new)) + b"\0"
-            while old := self._draft.rows(self._part, start, end, _ROWS_PER_BATCH):
-                pairs = [(at, content, new.pop(at, b"")) for at, content in old]
-                self._draft.write(self._part, [pair for pair in pairs if pair[1] != pair[2]])
+            while old := self._draft.rows(self._tree, start, end, _ROWS_PER_BATCH):
+                both = [(at, content, new.pop(at, b"")) for at, content in old]
+                self._draft.write(
+                    self._tree, [(at, was, now) for at, was, now in both if was != now]
+                )
                 if len(old) < _ROWS_PER_BATCH:
                     break
                 start = old[-1][0] + b"\0"
                 yield
-            self._draft.write(self._part, [(at, b"", content) for at, content in new.items()])
+            self._draft.write(self._tree, [(at, b"", content) for at, content in new.items()])
             start = end
             yield
 
     def apply_layout(self, key: bytes, layout: Layout) -> Generator[None, None, None]:
-        """`layout` need only be right at and below the key."""
+        """Rewrites the rows below the key, then the wildcards above it that this affects.
+
+        `layout` need only be right at and below the key.
+        """
         node = target = wildcards.node_at(key)
         if not key:
             yield from self.replace(key, layout.rows(node))
@@ -77,14 +82,15 @@ class Differ:
             children = {changed: shape}
         else:
             children.update(list(others))
-            self._draft.write(self._part, [(node.key + WILDCARD, old, new)])
+            self._draft.write(self._tree, [(node.key + WILDCARD, old, new)])
         for label, (cover, uniform) in children.items():
             if uniform:
                 child = node.child(label)
                 yield from self.replace(child.key, wildcards.uniform_rows(child, cover, new))
 
     def _shape(self, node: Node, above: Content) -> Shape:
-        rows = self._draft.rows(self._part, node.key, node.key + _PAST_ANY_LABEL, 3)
+        """As the stored rows have it. A uniform name has two at most, so three rows settle it."""
+        rows = self._draft.rows(self._tree, node.key, node.key + _PAST_ANY_LABEL, 3)
         if not rows:
             return Shape(above, True)
         key, content = rows[0]
@@ -95,5 +101,5 @@ class Differ:
         return Shape(content, rows == wildcards.uniform_rows(node, content))
 
     def _content(self, key: bytes) -> Content:
-        rows = self._draft.rows(self._part, key, key + b"\0", 1)
+        rows = self._draft.rows(self._tree, key, key + b"\0", 1)
         return rows[0][1] if rows else b""

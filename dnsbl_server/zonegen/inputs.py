@@ -14,10 +14,16 @@ from dnsbl_server.index.zone import Zone
 from dnsbl_server.records import SOA
 from dnsbl_server.targets import Network, networks_between
 from dnsbl_server.zonegen import subzones, wildcards
-from dnsbl_server.zonegen.walk import mapped_part
+from dnsbl_server.zonegen.walk import mapped_block
 
 
 class ZoneInputs:
+    """The settings and compiled lists of one zone, in a form that can be compared.
+
+    The journal tells what changed in the stored lists. For everything else, two of these are
+    compared: after a reload directly, and after a restart by their digests.
+    """
+
     def __init__(self, tracker: ZoneTracker, name: str) -> None:
         self.zone_table = tracker.zone_table
         self.subzones = dict(sorted(subzones.subzones_of(tracker.zone_table, name).items()))
@@ -91,8 +97,8 @@ def keys_around(blocks: Iterable[Network], settings: TransferSettings) -> list[b
     for block in blocks:
         if block.version == 4:
             block = block.widened(24)  # 256 addresses are quicker read than 255 siblings
-            if part := mapped_part(block, settings):
-                keys.add(wildcards.key_around(wildcards.mapped(part)))
+            if aliased := mapped_block(block, settings):
+                keys.add(wildcards.key_around(wildcards.mapped(aliased)))
         keys.add(wildcards.key_around(block))
     outermost: list[bytes] = []
     for key in sorted(keys):

@@ -1,4 +1,4 @@
-"""Lays out the answers for a part of the address space as rows, by the rules of tree.py."""
+"""Lays out the answers for a block of addresses as rows, by the rules of wildcards.py."""
 
 from array import array
 from bisect import bisect_left, bisect_right
@@ -44,6 +44,8 @@ class Steps:
 
 
 class Layout:
+    """The answers of both families below some name, from which its rows are worked out."""
+
     def __init__(self, v4: Steps, v6: Steps) -> None:
         self.steps = {4: v4, 6: v6}
         self._wildcards: dict[bytes, Content] = {}

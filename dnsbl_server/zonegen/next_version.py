@@ -1,11 +1,12 @@
 """Works out what the next version of a zone changes, and writes it.
 
-Reading comes first and ends at a moment when nothing is left unread, so that a version is the
+Walking comes first and ends at a moment when nothing is left unread, so that a version is the
 zone as it was at one moment, however long the writing takes.
 """
 
 from collections.abc import Generator
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from dnsbl_server.config.transfers import TransferSettings
 from dnsbl_server.store.published import Draft
@@ -16,9 +17,15 @@ from dnsbl_server.zonegen.inputs import ZoneInputs, keys_around
 from dnsbl_server.zonegen.layout import Layout
 from dnsbl_server.zonegen.walk import check_size, walk_zone
 
-# Revising one block costs about what laying out this many names afresh does.
+# Redoing one block costs about what laying out this many names afresh does.
 _NAMES_PER_BLOCK = 30
 _FEW_BLOCKS = 50
+
+
+class _Walk(NamedTuple):
+    tree: bytes
+    key: bytes  # the name at and below which the layout is right
+    layout: Layout
 
 
 @dataclass
@@ -28,13 +35,13 @@ class NextVersion:
     draft: Draft
     inputs: ZoneInputs | None  # of the published rows and all that was read; None if unknown
     _named: list[wildcards.Row] | None = None
-    _layouts: list[tuple[bytes, bytes, Layout]] = field(default_factory=list)  # part, key
+    _walks: list[_Walk] = field(default_factory=list)
     _whole: bool = False
 
     def read(
         self, inputs: ZoneInputs, blocks: list[Network] | None, now: int
     ) -> Generator[None, None, None]:
-        """Takes in a recipe and the blocks that changed in the store; None if any may have."""
+        """Takes in the inputs and the blocks that changed in the store; None if any may have."""
         old, self.inputs = self.inputs, inputs
         if old is None or not inputs.has_names_of(old):
             self._named = yield from subzones.named_rows(inputs.zone_table, self.zone)
@@ -45,12 +52,12 @@ class NextVersion:
             if from_files is not None:
                 keys = keys_around([*blocks, *from_files], self.settings)
         if keys == [wildcards.ROOT.key]:
-            self._whole, self._layouts = True, []
+            self._whole, self._walks = True, []
         for key in keys:
             node = wildcards.node_at(key)
-            for part, zone in inputs.subzones.items():
+            for tree, zone in inputs.subzones.items():
                 layout = yield from walk_zone(zone, node, self.settings, now)
-                self._layouts.append((part, key, layout))
+                self._walks.append(_Walk(tree, key, layout))
             yield
 
     def write(self) -> Generator[None, None, None]:
@@ -63,13 +70,13 @@ class NextVersion:
     def _write(self) -> Generator[None, None, None]:
         assert self.inputs
         if self._whole:
-            for part in set(self.draft.parts()) - {subzones.NAMED, *self.inputs.subzones}:
-                yield from Differ(self.draft, part).replace(b"", ())
+            for tree in set(self.draft.trees()) - {subzones.NAMED, *self.inputs.subzones}:
+                yield from Differ(self.draft, tree).replace(b"", ())
         if self._named is not None:
             yield from Differ(self.draft, subzones.NAMED).replace(b"", self._named)
-        for part, key, layout in self._layouts:
-            yield from Differ(self.draft, part).apply_layout(key, layout)
+        for tree, key, layout in self._walks:
+            yield from Differ(self.draft, tree).apply_layout(key, layout)
 
     def _read_names(self) -> int:
-        whole = self._layouts[0][2].steps.values() if self._whole and self._layouts else ()
+        whole = self._walks[0].layout.steps.values() if self._whole and self._walks else ()
         return sum(len(steps.contents) for steps in whole) // 2

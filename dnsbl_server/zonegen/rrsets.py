@@ -30,7 +30,7 @@ FENCE = pack([Record(_HINFO, 300, b"\x0anot listed\0")])
 
 
 def of_answers(answers: Iterable[Answer], link: bytes) -> Content:
-    return _of_answers(tuple([answer[1:4] for answer in answers]), link)
+    return _of_answers(tuple([(one.code, one.text, one.ttl) for one in answers]), link)
 
 
 @lru_cache(maxsize=4096)

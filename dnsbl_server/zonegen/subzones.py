@@ -1,4 +1,4 @@
-"""The parts of a zone as records: an address tree for it and each subzone, and its other names."""
+"""A zone's trees of rows: one of addresses for it and each subzone, one of its other names."""
 
 from collections.abc import Generator, Iterator
 
@@ -36,14 +36,14 @@ def has_addresses(zone: Zone) -> bool:
     return bool(zone.address_sources or zone.test_entries)
 
 
-def records_at(part: bytes, key: bytes, content: Content) -> tuple[bytes, tuple[Record, ...]]:
+def records_at(tree: bytes, key: bytes, content: Content) -> tuple[bytes, tuple[Record, ...]]:
     """A row's name, relative to the zone, and its records."""
-    if part == NAMED:
+    if tree == NAMED:
         return flipped(key), rrsets.unpack(content)
     subject = wildcards.subject_of(key) if rrsets.quotes_subject(content) else b""
     # Every label of an IPv6 name is one byte long, which makes the many of them quick to turn.
     name = b"\x01" + key[:0:-1] if len(key) > 16 else flipped(key)
-    return name + part, rrsets.unpack(content, subject)
+    return name + tree, rrsets.unpack(content, subject)
 
 
 def named_rows(zone_table: ZoneTable, name: str) -> Generator[None, None, list[wildcards.Row]]:

@@ -33,7 +33,7 @@ def check_size(names: int, settings: TransferSettings) -> None:
         )
 
 
-def mapped_part(block: Network, settings: TransferSettings) -> Network | None:
+def mapped_block(block: Network, settings: TransferSettings) -> Network | None:
     """What of an IPv4 block also has IPv6 names. The test entries always do (RFC 5782)."""
     if settings.ipv4_mapped or LOOPBACK.contains(block):
         return block
@@ -59,16 +59,16 @@ def walk_zone(
 
     for block in networks_between(6, node.v6.first, MAPPED.first - 1):
         yield from _read(zone, block, v6, settings, now)
-    if part := mapped_part(inner, settings):
+    if aliased := mapped_block(inner, settings):
         source = v4
-        if not (node.v4 and node.v4.contains(part)):
+        if not (node.v4 and node.v4.contains(aliased)):
             source = Steps(4)
-            yield from _read(zone, part, source, settings, now)
-        for index in range(*source.over(part)):
-            v6.step(MAPPED.first + max(source.starts[index], part.first), source.contents[index])
+            yield from _read(zone, aliased, source, settings, now)
+        for index in range(*source.over(aliased)):
+            v6.step(MAPPED.first + max(source.starts[index], aliased.first), source.contents[index])
             if index % _EDGES_PER_PIECE == _EDGES_PER_PIECE - 1:
                 yield
-        v6.step(mapped(part).last + 1, b"")
+        v6.step(mapped(aliased).last + 1, b"")
     for block in networks_between(6, MAPPED.last + 1, node.v6.last):
         yield from _read(zone, block, v6, settings, now)
     return Layout(v4, v6)

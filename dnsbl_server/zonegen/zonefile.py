@@ -43,7 +43,7 @@ def zone_records(
     }
     for subzone, zone in subzones.subzones_of(zone_table, name).items():
         rows[subzone] = finish(walk_zone(zone, wildcards.ROOT, settings, now)).rows(wildcards.ROOT)
-    every = ((part, *row) for part, held in rows.items() for row in held)
+    every = ((tree, *row) for tree, held in rows.items() for row in held)
     for count, row in enumerate(every, 1):
         check_size(count, settings)
         yield subzones.records_at(*row)

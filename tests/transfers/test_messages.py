@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from dnsbl_server.names import to_wire
 from dnsbl_server.records import MX, A, Record, Soa
-from dnsbl_server.transfers import serials, tsig, wire
+from dnsbl_server.transfers import tsig, wire
 from dnsbl_server.transfers.incoming import OutOfStepError, Transfer, TransferError
 from tests.support.nameservers import KEY, transfer_query
 from tests.support.site import ZONE
@@ -70,10 +70,10 @@ def test_an_unsound_transfer_is_refused(items, error, message):
 
 
 def test_serial_arithmetic():
-    assert serials.is_after(0, 2**32 - 1)
-    assert not serials.is_after(2**31, 0)
-    assert not serials.is_after(0, 2**31)
-    assert serials.latest(2**32 - 5, 3, 2**32 - 1) == 3
+    assert wire.is_after(0, 2**32 - 1)
+    assert not wire.is_after(2**31, 0)
+    assert not wire.is_after(0, 2**31)
+    assert wire.latest(2**32 - 5, 3, 2**32 - 1) == 3
 
 
 def signed_reply():

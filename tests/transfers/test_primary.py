@@ -20,7 +20,7 @@ from dnsbl_server.model import ALLOW
 from dnsbl_server.names import to_text
 from dnsbl_server.store import open_store, published, zones
 from dnsbl_server.targets import Network, parse_network
-from dnsbl_server.transfers import primary, serials
+from dnsbl_server.transfers import primary, wire
 from dnsbl_server.transfers.status import Status
 from dnsbl_server.zonegen import pacing
 from dnsbl_server.zonegen.subzones import records_at
@@ -259,7 +259,7 @@ async def test_a_restore_does_not_take_the_serial_back(site, running, fate):
     async with running() as primary:
         await primary.until(lambda: primary.primary.version)
         serial = primary.primary.version.serial
-        assert serials.is_after(serial, last.serial)
+        assert wire.is_after(serial, last.serial)
         assert primary.published() == primary.afresh()
         assert (primary.changed_since(last.serial) is not None) == (fate == "kept")
         await primary.until(lambda: primary.tracker.mirror.states[ZONE].serial == serial)
@@ -275,6 +275,6 @@ async def test_serials_wrap_around(running):
                 await zones.set_state(transaction, ZONE, zones.ZoneState(ahead))
             await primary.until(lambda: primary.primary.version.serial not in reached)
             reached.append((await primary.apply([change(f"11.0.0.{len(reached)}")])).serial)
-            assert serials.is_after(reached[-1], ahead)
+            assert wire.is_after(reached[-1], ahead)
         assert reached[2] < reached[1]
         assert primary.changed_since(reached[1]) == {"2.0.0.11"}

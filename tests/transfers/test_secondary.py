@@ -37,8 +37,8 @@ def pair(make_site):
 def test_it_follows_by_ixfr_and_keeps_its_copy(pair):
     first, second = pair
     rng, made = random.Random(1), []
-    leader, follower = first.serve(), second.serve()
-    follower.wait_for_log("AXFR from")
+    primary, secondary = first.serve(), second.serve()
+    secondary.wait_for_log("AXFR from")
     for number in range(3):
         changes = [*random_changes(rng, 5, made), change(f"11.0.0.{number}")]
         first.in_store(lambda store, changes=changes: commit(store, changes))
@@ -46,7 +46,7 @@ def test_it_follows_by_ixfr_and_keeps_its_copy(pair):
         made += changes
     addresses = telling_addresses(rng, [one.listing.target for one in made])
     assert_same_answers(first.port, [second.port], addresses)
-    assert (follower.log.count("AXFR from"), follower.log.count("IXFR from")) == (1, 3)
+    assert (secondary.log.count("AXFR from"), secondary.log.count("IXFR from")) == (1, 3)
     for site, role, port in [(first, "secondary", second.port), (second, "primary", first.port)]:
         peers = asyncio.run(check_peers(load_config(site.config)))
         assert peers == [Peer(ZONE, role, ("127.0.0.1", port), "")]
@@ -60,23 +60,23 @@ def test_it_follows_by_ixfr_and_keeps_its_copy(pair):
         reply = dns.query.udp(notify, "127.0.0.1", 30, second.port, f"127.0.0.{source}")
         assert reply.rcode().name == rcode
 
-    leader.stop(), follower.kill()
-    follower = second.serve()
+    primary.stop(), secondary.kill()
+    secondary = second.serve()
     assert second.lookup("11.0.0.1") == ["127.0.0.2"]
     first.run("delist", "11.0.0.1")
     first.serve()
     second.wait_for("11.0.0.1", [])
-    assert "AXFR from" not in follower.log
+    assert "AXFR from" not in secondary.log
 
 
 def test_the_timers_refresh_the_copy_and_then_expire_it(pair):
     first, second = pair
     first.configure(OUR_KEY, zone="refresh = 1\nretry = 1\nexpire = 3")
-    leader, _ = first.serve(), second.serve()
+    primary, _ = first.serve(), second.serve()
     second.wait_for("11.0.0.1", [])
     first.run("report", "11.0.0.1")
     second.wait_for("11.0.0.1", ["127.0.0.2"])
-    leader.stop()
+    primary.stop()
     second.wait_for("11.0.0.1", "SERVFAIL")
     first.serve()
     second.wait_for("11.0.0.1", ["127.0.0.2"])
@@ -86,7 +86,7 @@ def test_a_copy_that_is_out_of_step_is_fetched_whole(pair):
     first, second = pair
     first.in_store(lambda store: commit(store, [change("11.0.0.1"), change("11.0.0.2")]))
     first.serve()
-    follower = second.serve()
+    secondary = second.serve()
     second.wait_for("11.0.0.1", ["127.0.0.2"])
 
     async def lose_records(store):
@@ -96,7 +96,7 @@ def test_a_copy_that_is_out_of_step_is_fetched_whole(pair):
 
     second.in_store(lose_records)
     first.run("delist", "11.0.0.1")
-    follower.wait_for_log("asking for the whole zone: our copy lacks a record at 1.0.0.11")
+    secondary.wait_for_log("asking for the whole zone: our copy lacks a record at 1.0.0.11")
     second.wait_for("11.0.0.2", ["127.0.0.2"])
     wait_until(lambda: serial_at(first.port) == serial_at(second.port))
 
@@ -106,18 +106,18 @@ def test_with_the_wrong_secret_it_says_so_until_that_is_put_right(pair):
     right = second.config.read_text()
     second.config.write_text(right.replace(SECRET, "d3Jvbmc="))
     first.serve()
-    follower = second.serve()
-    follower.wait_for_log("it answers BADSIG to the key secondary")
+    secondary = second.serve()
+    secondary.wait_for_log("it answers BADSIG to the key secondary")
     assert second.lookup("127.0.0.2") == "SERVFAIL"
     second.config.write_text(right)
-    follower.signal(signal.SIGHUP)
+    secondary.signal(signal.SIGHUP)
     second.wait_for("127.0.0.2", ["127.0.0.2"])
 
 
 def test_a_restore_on_either_side_leaves_them_in_step(pair):
     first, second = pair
     first.serve()
-    follower = second.serve()
+    secondary = second.serve()
     second.wait_for("11.0.0.1", [])
     for site in pair:
         site.run("backup", "backup.db")
@@ -127,7 +127,7 @@ def test_a_restore_on_either_side_leaves_them_in_step(pair):
     second.wait_for("11.0.0.1", ["127.0.0.2"])
     first.run("restore", "backup.db")
     second.wait_for("11.0.0.1", [])
-    assert follower.log.count("AXFR from") == 1
+    assert secondary.log.count("AXFR from") == 1
 
     async def put_back_an_empty_database(store):
         async with store.write() as transaction:
@@ -135,16 +135,16 @@ def test_a_restore_on_either_side_leaves_them_in_step(pair):
             await transaction.execute("UPDATE identity SET epoch = 'another'")
 
     second.in_store(put_back_an_empty_database)
-    follower.wait_for_log("AXFR from", 2)
+    secondary.wait_for_log("AXFR from", 2)
 
 
-def test_a_zone_that_is_no_longer_followed_loses_its_copy(pair):
+def test_a_zone_that_is_no_longer_a_secondary_loses_its_copy(pair):
     first, second = pair
     first.serve()
-    follower = second.serve()
+    secondary = second.serve()
     second.wait_for("11.0.0.1", [])
     second.configure(f'[keys.idle]\nsecret = "{SECRET}"')
-    follower.signal(signal.SIGHUP)
+    secondary.signal(signal.SIGHUP)
 
     async def is_gone(store):
         async with store.read() as reader:
