@@ -16,17 +16,17 @@ APEX_TTL = HOUR
 
 
 def apex_records(
-    plan: Plan, name: str, publishers: Sequence[CompiledList], serial: int, *, fixed_serial: bool
+    plan: Plan, name: str, lists: Sequence[CompiledList], serial: int, *, fixed_serial: bool
 ) -> list[tuple[bytes, Record]]:
-    """By relative name, the SOA first. The first `$SOA` and `$NS` of `publishers` stand in for
+    """By relative name, the SOA first. The first `$SOA` and `$NS` of `lists` stand in for
     settings that are not given."""
     settings, origin = plan.config.zones[name], to_wire(name)
     addresses = dict(settings.addresses)
     if settings.nameservers:
-        publishers = []
+        lists = []
     servers = [ns_record(to_wire(host), APEX_TTL) for host in settings.nameservers] or [
         record._replace(ttl=record.ttl or settings.ttl)
-        for record in next((one.nameservers for one in publishers if one.nameservers), ())
+        for record in next((one.nameservers for one in lists if one.nameservers), ())
     ]
     if not servers and plan.mode.default_ns:
         host, own_addresses = _this_server(plan, name)
@@ -43,7 +43,7 @@ def apex_records(
         settings.expire,
         settings.negative_ttl,
     )
-    if published := next((one.soa for one in publishers if one.soa), None):
+    if published := next((one.soa for one in lists if one.soa), None):
         serial = serial if fixed_serial else published.serial or serial
         soa = published._replace(ttl=published.ttl or settings.ttl, serial=serial)
     return [

@@ -1,4 +1,4 @@
-"""Describes a catalog to the C engine, as the tuples that native/engine/catalog.c reads."""
+"""Describes the zones to the C engine, as the tuples that native/engine/zone_table.c reads."""
 
 from collections.abc import Iterable, Mapping
 
@@ -64,8 +64,4 @@ def _tables(lists: Iterable[object]) -> Described:
 
 
 def _live_lists(lists: Iterable[object]) -> Described:
-    return tuple(
-        (one.occupancy, one.trees[4].get, one.trees[6].get, one.lookup_packed)
-        for one in lists
-        if isinstance(one, LiveList)
-    )
+    return tuple(one.describe() for one in lists if isinstance(one, LiveList))

@@ -15,8 +15,8 @@ from dnsbl_server.index.zone import ZoneTable
 from tests.support.zone_tables import CLIENTS, NOW, engine_for, random_query, random_zone_table
 
 RNG = random.Random(1)
-CATALOG = random_zone_table(RNG)
-ENGINE = engine_for(CATALOG)
+ZONE_TABLE = random_zone_table(RNG)
+ENGINE = engine_for(ZONE_TABLE)
 
 
 def damaged_engine():
@@ -40,7 +40,7 @@ def check(data):
     if not data:
         return
     client, tcp, packet = CLIENTS[data[0] % len(CLIENTS)], data[0] > 127, data[1:]
-    expected = respond(CATALOG, packet, client, NOW, tcp=tcp).packet or b""
+    expected = respond(ZONE_TABLE, packet, client, NOW, tcp=tcp).packet or b""
     assert ENGINE.answer(packet, client.packed, NOW, tcp) in (None, expected)
     ENGINE.answer_stream(bytearray(packet), client.packed)
     DAMAGED.answer(packet, client.packed, NOW, tcp)

@@ -56,17 +56,9 @@ bool table_has_names_below(const Table *table, const Name *name);
 void table_prefetch(const Table *table, const uint32_t *addresses, int count);
 bool next_answer(Bytes *run, uint32_t *code, Bytes *text);
 
-/* occupancy.c */
-typedef struct Occupancy Occupancy;
-extern PyType_Spec occupancy_spec;
-extern PyObject *occupancy_type;
-bool occupancy_may_cover(const Occupancy *self, const Block *address);
-bool occupancy_holds(const Occupancy *self, const Block *block);
-bool occupancy_is_empty(const Occupancy *self);
-void occupancy_prefetch(const Occupancy *self, const uint32_t *addresses, int count);
+#include "live.h"
 
 /* zone_table.c. The pointers are borrowed from objects that the zone table keeps alive. */
-typedef struct { Occupancy *occupancy; PyObject *get4, *get6, *lookup_packed; } Live;
 typedef struct { const Table *table; const Live *lives; size_t live_count, quorum; uint32_t ttl; } Source;
 typedef struct { const Source *items; size_t count; } Sources;
 typedef struct { const Table *items; size_t count; } Tables;
@@ -89,6 +81,9 @@ typedef struct {
     Tables acls, exempt;
     uint32_t rate_limit;
 } ZoneTable;
+PyObject *keep(PyObject *kept, PyObject *object);
+bool load_bytes(PyObject *kept, PyObject *object, Bytes *bytes);
+bool load_table(PyObject *kept, PyObject *description, void *table);
 bool zone_table_load(ZoneTable *zone_table, PyObject *arguments, size_t counter_rows);
 const Zone *zone_table_find(const ZoneTable *zone_table, const Name *name);
 

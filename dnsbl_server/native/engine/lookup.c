@@ -4,69 +4,6 @@
 
 static const uint32_t NEVER_LISTED = 0x7F000001;
 
-/* index/protocol.py. The text is borrowed from the list, which holds still during a query. */
-typedef struct { uint32_t code; Bytes text; int64_t ttl, expires; long length; } Hit;
-
-static bool read_hit(PyObject *tuple, Hit *hit)
-{
-    char *text;
-    Py_ssize_t size;
-    if (!PyTuple_GetItem(tuple, 4) || PyBytes_AsStringAndSize(PyTuple_GetItem(tuple, 1), &text, &size) < 0)
-        return false;
-    PyObject *ttl = PyTuple_GetItem(tuple, 2);
-    *hit = (Hit){
-        (uint32_t)PyLong_AsUnsignedLongMask(PyTuple_GetItem(tuple, 0)),
-        {(const uint8_t *)text, (size_t)size},
-        ttl == Py_None ? -1 : PyLong_AsLongLong(ttl),
-        PyLong_AsLongLong(PyTuple_GetItem(tuple, 3)),
-        PyLong_AsLong(PyTuple_GetItem(tuple, 4)),
-    };
-    return !PyErr_Occurred();
-}
-
-/* The trie's longest match for a key, whose reference is consumed. */
-static PyObject *trie_get(const Live *live, const Block *block, PyObject *key)
-{
-    PyObject *found = key ? PyObject_CallFunctionObjArgs(block->size == 4 ? live->get4 : live->get6, key, NULL) : NULL;
-    Py_XDECREF(key);
-    return found;
-}
-
-static int live_lookup(const Live *live, const Block *address, int64_t now, Hit *hit)
-{
-    if (!occupancy_may_cover(live->occupancy, address))
-        return 0;
-    PyObject *found = trie_get(live, address, PyBytes_FromStringAndSize((const char *)address->bytes, address->size));
-    int result = !found ? -1 : found == Py_None ? 0 : read_hit(found, hit) ? 1 : -1;
-    Py_XDECREF(found);
-    if (result <= 0 || hit->expires > now)
-        return result;
-    /* It has just expired, and what it hid may not have. */
-    found = PyObject_CallFunction(live->lookup_packed, "y#L", address->bytes, (Py_ssize_t)address->size, (long long)now);
-    result = !found ? -1 : (int)PyTuple_Size(found);
-    if (result > 0 && !read_hit(PyTuple_GetItem(found, 0), hit))
-        result = -1;
-    Py_XDECREF(found);
-    return result;
-}
-
-static int live_touches(const Live *live, const Block *block)
-{
-    int step = block->size == 4 ? 8 : 4, depth = block->size == 4 ? 24 : 64;
-    Block counted = {.size = block->size, .length = block->length < depth ? block->length / step * step : depth};
-    memcpy(counted.bytes, block->bytes, (size_t)(counted.length + 7) / 8);
-    if (!counted.length)
-        return !occupancy_is_empty(live->occupancy);
-    if (occupancy_holds(live->occupancy, &counted))
-        return 1;
-    if (!occupancy_may_cover(live->occupancy, &counted))
-        return 0;
-    PyObject *found = trie_get(live, block, Py_BuildValue("(y#i)", counted.bytes, (Py_ssize_t)counted.size, counted.length));
-    int result = found ? found != Py_None : -1;
-    Py_XDECREF(found);
-    return result;
-}
-
 static void add(Found *found, Answer answer)
 {
     if (found->count < MAX_ANSWERS)
@@ -83,11 +20,11 @@ static void add_run(Found *found, Bytes run, uint32_t ttl, const Block *quoted, 
 /* One answer, from the most specific listing, if enough of the source's lists agree. */
 static bool add_live(Found *found, const Source *source, int64_t now)
 {
-    Hit hit, narrowest = {.length = -1};
+    LiveHit hit, narrowest = {.length = -1};
     int64_t expires = INT64_MAX;
     size_t votes = 0;
     for (size_t i = 0; i < source->live_count; i++) {
-        int listed = live_lookup(&source->lives[i], found->address, now, &hit);
+        int listed = live_list_lookup(&source->lives[i], found->address, now, &hit);
         if (listed < 0)
             return false;
         if (!listed)
@@ -115,8 +52,8 @@ static bool find_address(const Zone *zone, Found *found, int64_t now)
         else if (!add_live(found, source, now))
             return false;
     }
-    Hit hit;
-    int allowed = found->count && zone->allowlist ? live_lookup(zone->allowlist, address, now, &hit) : 0;
+    LiveHit hit;
+    int allowed = found->count && zone->allowlist ? live_list_lookup(zone->allowlist, address, now, &hit) : 0;
     if (allowed)
         found->count = 0;
     if (zone->test_entries && address->size == 4 && address->bytes[0] == 127) {
@@ -196,7 +133,7 @@ static int zone_touches(const Zone *zone, const Block *block)
         const Source *source = &zone->addresses.items[i];
         int touched = source->table && table_touches(source->table, block);
         for (size_t j = 0; !touched && j < source->live_count; j++)
-            touched = live_touches(&source->lives[j], block);
+            touched = live_list_touches(&source->lives[j], block);
         if (touched)
             return touched;
     }

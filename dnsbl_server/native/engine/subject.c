@@ -1,4 +1,4 @@
-/* What a name below a zone asks about: nameserver/subject.py. */
+/* What a name below a zone asks about: reverse.py. */
 #include "engine.h"
 
 static const uint8_t MAPPED[12] = {[10] = 0xFF, [11] = 0xFF};

@@ -34,13 +34,21 @@ static bool sorted_init(Sorted *sorted, Bytes index, Bytes keys, size_t key_size
     return width != 3 && width <= 4 && (key_size != 2 || !count || index.size == 4 * (BUCKETS + 1));
 }
 
+/* The fields of index/packed.py's Arrays. */
+enum {
+    HOST_INDEX, HOST_LOW, HOST_VALUES, STEP_INDEX, STEP_LOW, STEP_VALUES, STEP6_STARTS, STEP6_VALUES,
+    NAME_OFFSETS, NAMES, NAME_VALUES, SUBDOMAIN_VALUES, ANSWER_OFFSETS, ANSWERS,
+};
+
 bool table_init(Table *table, const Bytes a[TABLE_ARRAYS])
 {
-    *table = (Table){.name_offsets = a[8], .names = a[9], .name_values = a[10],
-                     .subdomain_values = a[11], .answer_offsets = a[12], .answers = a[13]};
-    return sorted_init(&table->hosts, a[0], a[1], 2, a[2])
-        && sorted_init(&table->steps, a[3], a[4], 2, a[5])
-        && sorted_init(&table->steps6, NOTHING, a[6], 16, a[7]) && a[10].size == a[11].size;
+    *table = (Table){.name_offsets = a[NAME_OFFSETS], .names = a[NAMES], .name_values = a[NAME_VALUES],
+                     .subdomain_values = a[SUBDOMAIN_VALUES], .answer_offsets = a[ANSWER_OFFSETS],
+                     .answers = a[ANSWERS]};
+    return sorted_init(&table->hosts, a[HOST_INDEX], a[HOST_LOW], 2, a[HOST_VALUES])
+        && sorted_init(&table->steps, a[STEP_INDEX], a[STEP_LOW], 2, a[STEP_VALUES])
+        && sorted_init(&table->steps6, NOTHING, a[STEP6_STARTS], 16, a[STEP6_VALUES])
+        && table->name_values.size == table->subdomain_values.size;
 }
 
 static uint32_t value_at(const Sorted *sorted, size_t position)

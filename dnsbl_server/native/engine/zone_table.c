@@ -4,7 +4,7 @@
 typedef bool Loader(PyObject *kept, PyObject *description, void *item);
 
 /* Hands a new reference over to `kept`, and returns it borrowed. */
-static PyObject *keep(PyObject *kept, PyObject *object)
+PyObject *keep(PyObject *kept, PyObject *object)
 {
     int failed = !object || PyList_Append(kept, object) < 0;
     Py_XDECREF(object);
@@ -37,7 +37,7 @@ static void *load_each(PyObject *kept, PyObject *tuple, size_t item_size, Loader
     return items;
 }
 
-static bool load_bytes(PyObject *kept, PyObject *object, Bytes *bytes)
+bool load_bytes(PyObject *kept, PyObject *object, Bytes *bytes)
 {
     Py_buffer buffer;
     PyObject *view = keep(kept, PyMemoryView_FromObject(object)); /* pins the memory */
@@ -48,7 +48,7 @@ static bool load_bytes(PyObject *kept, PyObject *object, Bytes *bytes)
     return true;
 }
 
-static bool load_table(PyObject *kept, PyObject *description, void *table)
+bool load_table(PyObject *kept, PyObject *description, void *table)
 {
     Bytes arrays[TABLE_ARRAYS];
     if (PyTuple_Size(description) != TABLE_ARRAYS)
@@ -64,13 +64,6 @@ static bool load_tables(PyObject *kept, PyObject *tuple, Tables *tables)
     return (tables->items = load_each(kept, tuple, sizeof(Table), load_table, &tables->count));
 }
 
-static bool load_live(PyObject *Py_UNUSED(kept), PyObject *description, void *item)
-{
-    Live *live = item;
-    return PyArg_ParseTuple(description, "O!OOO", occupancy_type, &live->occupancy, &live->get4,
-                            &live->get6, &live->lookup_packed);
-}
-
 static bool load_source(PyObject *kept, PyObject *description, void *item)
 {
     Source *source = item;
@@ -82,7 +75,7 @@ static bool load_source(PyObject *kept, PyObject *description, void *item)
         return false;
     source->quorum = quorum;
     source->table = tables.count ? tables.items : NULL;
-    return (source->lives = load_each(kept, lives, sizeof(Live), load_live, &source->live_count));
+    return (source->lives = load_each(kept, lives, sizeof(Live), live_list_load, &source->live_count));
 }
 
 static bool load_sources(PyObject *kept, PyObject *tuple, Sources *sources)
@@ -106,7 +99,7 @@ static bool load_zone(PyObject *kept, PyObject *description, void *item)
         || !load_bytes(kept, link, &zone->link) || !load_sources(kept, addresses, &zone->addresses)
         || !load_sources(kept, names, &zone->names) || !load_tables(kept, test_entries, &tests)
         || !load_tables(kept, acls, &zone->acls)
-        || !(zone->allowlist = load_each(kept, allowlist, sizeof(Live), load_live, &allowlists)))
+        || !(zone->allowlist = load_each(kept, allowlist, sizeof(Live), live_list_load, &allowlists)))
         return false;
     if (!allowlists)
         zone->allowlist = NULL;
