@@ -9,7 +9,8 @@ from typing import Any
 
 from dnsbl_server import __version__
 from dnsbl_server.config import MAX_ZONES, Config
-from dnsbl_server.config.lists import DATASET_TYPES, DatasetSettings, ListSettings
+from dnsbl_server.config.formats import DATASET_TYPES
+from dnsbl_server.config.lists import ListSettings
 from dnsbl_server.config.server import ServerSettings
 from dnsbl_server.config.values import MAX_TTL, Endpoint
 from dnsbl_server.config.zones import MAX_LISTS, ZoneSettings, parse_zone_name
@@ -50,6 +51,19 @@ TYPE is one of {", ".join(DATASET_TYPES)}.
   -d                 write the zones in BIND format, and exit
   -h                 show this
 """
+
+
+@dataclass(frozen=True, kw_only=True)
+class DatasetSettings(ListSettings):
+    """A list on the command line of `dnsbl-rbldnsd`, with the flags that bear on it."""
+
+    quick_start: bool = False
+    host_bits: bool = False
+    unzip: bool = True
+    min_ttl: int = 0
+    max_ttl: int = 0
+    guard_first: bool = False  # rbldnsd would start
+    fewest_guarded: int = 100  # scripts written for rbldnsd do that
 
 
 @dataclass(frozen=True)

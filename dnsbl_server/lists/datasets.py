@@ -5,7 +5,8 @@ import re
 from itertools import takewhile
 from typing import Literal
 
-from dnsbl_server.config.lists import DATASET_TYPES, DatasetSettings, ListSettings
+from dnsbl_server.config.formats import DATASET_TYPES
+from dnsbl_server.config.lists import ListSettings
 from dnsbl_server.errors import DnsblError, InvalidValueError
 from dnsbl_server.formats.access import objection_to
 from dnsbl_server.formats.detect import ADDRESSES, DOMAINS
@@ -59,7 +60,7 @@ class Dataset:
     ) -> None:
         self.kind, self.scope, self._specials, self._subzones = kind, scope, specials, subzones
         self._code = None if kind == "acl" else settings.code
-        self._host_bits = isinstance(settings, DatasetSettings) and settings.host_bits
+        self._host_bits = settings.host_bits
         self.builder = TableBuilder(self._code)
         self.default = BUILT_IN
         self._shared: Value | None = None  # a trivial set's one value: its first default
@@ -166,10 +167,7 @@ class DatasetReader:
     """Reads files, one after the other, as one dataset or as one `combined` set of them."""
 
     def __init__(self, kind: str, settings: ListSettings, reason: str, now: int) -> None:
-        limits = (
-            (settings.min_ttl, settings.max_ttl) if isinstance(settings, DatasetSettings) else ()
-        )
-        self.specials = Specials(now, *limits)
+        self.specials = Specials(now, settings.min_ttl, settings.max_ttl)
         self._kind, self._settings = kind, settings
         self._default = {
             "acl": Value(acl.IGNORE, b""),
