@@ -145,7 +145,7 @@ class Recorder:
         """The offences that counted, and the one that took each prefix to the top."""
         messages = {offence.message for _, offence in seen}
         told = await duplicates.times_counted(
-            transaction, {m ^ bit for m in messages if m is not None for bit in (0, 1)}
+            transaction, {one for m in messages if m is not None for one in (m, _in_other_log(m))}
         )
         counted, toppers, now = [], {}, transaction.now
         for source, offence in seen:
@@ -154,7 +154,7 @@ class Recorder:
             counts = ledger.is_due(address, time)
             if counts and message is not None:
                 # rspamd and the mail server both tell of a message; a trap may get it many times.
-                earlier = told[message ^ 1, address.key]
+                earlier = told[_in_other_log(message), address.key]
                 own = told[message, address.key]
                 times = earlier + own if rule == "trap" else earlier
                 if counts := all(abs(time - other) > FUTURE_SLACK for other in times):
@@ -175,3 +175,8 @@ class Recorder:
             for top in ledger.topped_prefixes[tops:]:
                 toppers[top.target] = counted[-1]
         return counted, toppers
+
+
+def _in_other_log(message: int) -> int:
+    """The number that the same message has in rspamd's log, or in the mail server's."""
+    return message ^ 1

@@ -26,8 +26,8 @@ async def add(transaction: Transaction, infractions: Sequence[Infraction]) -> No
     await transaction.insert(
         f"INSERT INTO infractions (recorded, after, {_COLUMNS})",
         [
-            (now, after, item[0].key, *item[1:6], item[6] and item[6].key, *item[7:])
-            for item in infractions
+            (now, after, target.key, time, rule, source, detail, weight, cause and cause.key, *rest)
+            for target, time, rule, source, detail, weight, cause, *rest in infractions
         ],
     )
 
@@ -70,6 +70,8 @@ async def detach_causes(transaction: Transaction, targets: Iterable[Target]) -> 
 
 
 def _from_row(row: Row) -> StoredInfraction:
-    cause = row[9] and network_from_key(row[9])
-    infraction = Infraction._make((from_key(row[3]), *row[4:9], cause, *row[10:]))
-    return StoredInfraction(row[0], row[1], row[2], infraction)
+    number, recorded, after, key, time, rule, source, detail, weight, cause, *rest = row
+    infraction = Infraction(
+        from_key(key), time, rule, source, detail, weight, cause and network_from_key(cause), *rest
+    )
+    return StoredInfraction(number, recorded, after, infraction)
