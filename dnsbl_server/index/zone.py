@@ -93,6 +93,14 @@ class Zone:
     def name(self) -> str:
         return to_text(self.apex)
 
+    @property
+    def allowlists(self) -> list[LiveList | PackedTable]:
+        return [self.allowlist] if self.allowlist else []
+
+    @property
+    def allowed_names(self) -> tuple[PackedTable, ...]:
+        return ()
+
     def lookup(self, address: Network, now: int) -> list[Answer]:
         if address == NEVER_LISTED:
             return []
