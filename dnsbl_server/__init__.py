@@ -3,4 +3,4 @@
 The modules of this package are internal. docs/architecture.md lists what is public.
 """
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"

@@ -1,6 +1,7 @@
 import pytest
 from hypothesis import HealthCheck, settings
 
+from tests.support import released as last_release
 from tests.support.site import Site
 
 settings.register_profile(
@@ -34,3 +35,9 @@ def make_site(tmp_path):
 @pytest.fixture
 def site(make_site):
     return make_site()
+
+
+@pytest.fixture(scope="session")
+def released():
+    """The path of the last release's `dnsbl` command."""
+    return last_release.command()

@@ -45,6 +45,7 @@ class EscalationSettings:
     # None takes the profile's value.
     count_temporary: bool | None = None
     count_own: bool | None = None
+    good_senders: bool | None = None
     spacing: Duration | None = None
     forget: Annotated[int, _duration_or("never")] | None = None
     permanent: Annotated[int, _duration_or("forever")] | None = None

@@ -32,6 +32,7 @@ class Profile(NamedTuple):
     spacing: int
     forget: int  # 0 is never
     permanent: int  # 0 is for ever
+    good_senders: bool = False
 
 
 PROFILES = {
@@ -51,6 +52,11 @@ class Place(NamedTuple):
 class Policy:
     numbers: EscalationSettings
     profile: Profile
+
+    @property
+    def learns_senders(self) -> bool:
+        """Whether accepted mail has to be read."""
+        return self.profile.good_senders
 
     @property
     def exempt(self) -> tuple[Network, ...]:

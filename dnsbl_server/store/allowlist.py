@@ -17,6 +17,9 @@ class Allowlist:
             if not isinstance(target, Asn):
                 self._lengths[target.version].add(target.length)
 
+    def targets(self) -> Iterable[Target]:
+        return self._entries.keys()
+
     def entry_for(self, target: Target) -> Target | None:
         """An entry that covers all of the target."""
         if isinstance(target, Asn):
