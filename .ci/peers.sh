@@ -37,7 +37,7 @@ unpack() {
     echo "unpacked $tree"
 }
 
-# What deploy/install.sh fetches, so that its test needs no network.
+# What deploy/install.sh and `make deb` fetch, so that their tests need no network.
 build_wheels() {
     cmp -s "$project/pyproject.toml" "$cache/wheels/pyproject.toml" && return
     rm -rf "$cache/wheels"
@@ -45,9 +45,12 @@ build_wheels() {
     /usr/bin/python3 - "$project/pyproject.toml" >"$cache/wheels/wanted.txt" <<'END'
 import pathlib, sys, tomllib
 project = tomllib.loads(pathlib.Path(sys.argv[1]).read_text())
-print(*project["build-system"]["requires"], *project["project"]["dependencies"], sep="\n")
+extras = project["project"]["optional-dependencies"]
+wanted = project["build-system"]["requires"] + project["project"]["dependencies"]
+print(*wanted, *extras["ldap"], *extras["notify"], sep="\n")
 END
-    "$cache/wheels/venv/bin/pip" wheel --quiet --use-pep517 -w "$cache/wheels" -r "$cache/wheels/wanted.txt"
+    "$cache/wheels/venv/bin/pip" wheel --quiet --use-pep517 \
+        -w "$cache/wheels" -r "$cache/wheels/wanted.txt"
     cp "$project/pyproject.toml" "$cache/wheels/"
 }
 
@@ -60,5 +63,10 @@ build_wheels
     unpack exim $(missing exim4-daemon-light exim4-config | sort -u)
     unpack spamassassin $(missing spamassassin | sort -u)
     unpack rspamd $(missing rspamd | sort -u)
+    unpack amavis $(missing amavisd-new | sort -u)
+    unpack dovecot $(missing dovecot-imapd | sort -u)
+    unpack opensmtpd $(missing opensmtpd | sort -u)
+    unpack spamd $(missing spamd spamc | sort -u)
+    unpack rsyslog $(missing rsyslog | sort -u)
     unpack prometheus prometheus
 }
