@@ -1,6 +1,13 @@
 """A sample of each list format, and ways to compile one with and without the C scanner."""
 
+import bz2
+import gzip
+import io
+import lzma
+import zipfile
 from unittest import mock
+
+import zstandard
 
 from dnsbl_server.config.lists import ListSettings
 from dnsbl_server.index.protocol import SUBJECT
@@ -118,6 +125,22 @@ SAMPLES = {
         "$DATASET dnset @\nspam.test :4:$\n",
         {"spam.test": ["127.0.0.4 spam.test"]},
     ),
+}
+
+
+def zipped(members, method=zipfile.ZIP_DEFLATED):
+    with zipfile.ZipFile(data := io.BytesIO(), "w", method) as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+    return data.getvalue()
+
+
+PACKERS = {
+    "gzip": gzip.compress,
+    "bzip2": bz2.compress,
+    "xz": lambda data: lzma.compress(data, preset=0),
+    "zstd": zstandard.compress,
+    "zip": lambda data: zipped({"list.txt": data}),
 }
 
 
