@@ -29,7 +29,7 @@ LIST_FORMATS = {
 # rbldnsd's, which lists/datasets.py reads.
 DATASET_TYPES = (
     *("ip4set", "ip4tset", "ip4trie", "ip6trie", "ip6tset"),
-    *("dnset", "generic", "combined", "acl"),
+    *("dnset", "generic", "combined", "acl", "dnhash", "aclkey"),
 )
-NO_ADDRESSES = ("dnset", "generic", "acl")  # the types that `import` has no use for
+NO_ADDRESSES = ("dnset", "dnhash", "generic", "acl", "aclkey")  # of no use to `import`
 FORMATS = ("auto", *LIST_FORMATS, *DATASET_TYPES)

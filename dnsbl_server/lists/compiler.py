@@ -39,7 +39,9 @@ def compile_list(
     sources += [dataset for reader in readers.values() for dataset in reader.datasets]
     results = [source.build() for source in sources]
     parts = tuple(part for part, _ in results if part.subzones)
-    served = [built for part, built in results if part.subzones and part.kind != "acl"]
+    served = [
+        built for part, built in results if part.subzones and part.kind not in ("acl", "keys")
+    ]
     findings.shares = (
         max((built.shares[0] for built in served), default=0),
         max((built.shares[1] for built in served), default=0),

@@ -10,7 +10,7 @@ from dnsbl_server.errors import DnsblError
 from dnsbl_server.index.packed import Arrays, PackedTable
 from dnsbl_server.index.zone import MAX_ANSWERS
 from dnsbl_server.native._scan import Collector
-from dnsbl_server.targets import Network
+from dnsbl_server.targets import BITS, Network
 
 EXCLUDED = 0
 MAX_ANSWER_BYTES = 2**31
@@ -39,6 +39,7 @@ class Overlap(Enum):
     """What several entries for the same thing give. A narrower entry always beats a wider."""
 
     FIRST = auto()
+    LAST = auto()
     FIRST_OR_EXCLUSION = auto()
     ALL_OR_EXCLUSION = auto()
     # As ip4set has it: all prefix lengths that end in the same octet are equally narrow.
@@ -49,6 +50,7 @@ class Built(NamedTuple):
     table: PackedTable
     codes: set[int]
     shares: tuple[float, float]  # how much of the IPv4 and of the IPv6 internet is listed
+    duplicates: Sequence[Network] = ()  # the first of those that are given more than once
 
 
 class TableBuilder:
@@ -82,13 +84,19 @@ class TableBuilder:
         unions = _Unions(offsets, runs)
         by_octet = overlap is Overlap.ALL_BY_OCTET
         merge = partial(_merge, overlap, unions)
-        hosts, steps, share4 = self.collector.resolve(4, by_octet, merge)
+        repeated: dict[int, list[tuple[int, int, int]]] = {4: [], 6: []}
+        hosts, steps, share4 = self.collector.resolve(4, by_octet, merge, repeated[4])
         _, steps6, share6 = self.collector.resolve(
-            6, False, partial(_merge, Overlap.FIRST, unions) if by_octet else merge
+            6, False, partial(_merge, Overlap.FIRST, unions) if by_octet else merge, repeated[6]
         )
         names = self.collector.resolve_names(merge)
         arrays = Arrays._make((*hosts, *steps, *steps6, *names, *unions.arrays()))
-        return Built(PackedTable(arrays), codes, (share4, share6))
+        duplicates = [
+            Network(version, (high << 64 | low) >> (128 - BITS[version]), length)
+            for version, found in repeated.items()
+            for high, low, length in found
+        ]
+        return Built(PackedTable(arrays), codes, (share4, share6), duplicates)
 
 
 def odd_lines(
@@ -135,6 +143,8 @@ class _Unions:
 def _merge(overlap: Overlap, unions: _Unions, earlier: int, later: int) -> int:
     if overlap is Overlap.FIRST:
         return earlier
+    if overlap is Overlap.LAST:
+        return later
     if EXCLUDED in (earlier, later):
         return EXCLUDED
     return earlier if overlap is Overlap.FIRST_OR_EXCLUSION else unions.of(earlier, later)

@@ -28,10 +28,16 @@ class Collector:
         `$9` and `$=`, the texts are rbldnsd templates."""
 
     def resolve(
-        self, version: int, by_octet: bool, merge: Callable[[int, int], int], /
+        self,
+        version: int,
+        by_octet: bool,
+        merge: Callable[[int, int], int],
+        duplicates: list[tuple[int, int, int]] = ...,
+        /,
     ) -> tuple[tuple[bytes, ...], tuple[bytes, ...], float]:
         """Uses up a family's networks. Returns the arrays of its hosts and of its steps, and the
-        share of the internet that the steps list. `merge` gets the earlier value first."""
+        share of the internet that the steps list. `merge` gets the earlier value first. The first
+        100 repeated networks go to `duplicates`: high and low 64 bits, and prefix length."""
 
     def resolve_names(self, merge: Callable[[int, int], int], /) -> tuple[bytes, ...]:
         """Uses up the names, and returns their arrays."""

@@ -35,7 +35,7 @@ def check_scanner(choice, chunk):
     builder, grammar = TableBuilder(), Grammar(Dialect(choice & 3), 0, 0, 2, b"$")
     list(odd_lines([(1, chunk)], lambda chunk, offset: builder.scan(chunk, offset, grammar)))
     variables = [chunk, None, b""] * 3 + [None, chunk[:40] if choice & 16 else None]
-    builder.build(list(Overlap)[choice >> 2 & 3], variables)
+    builder.build(list(Overlap)[len(chunk) % len(Overlap)], variables)
 
 
 def check(data):

@@ -44,6 +44,8 @@ def naive(entries, overlap, address):
     codes = [code for level, code in covering if level == max(covering)[0]]
     if overlap is Overlap.FIRST or (overlap is Overlap.ALL_BY_OCTET and not by_octet):
         codes = codes[:1]
+    if overlap is Overlap.LAST:
+        codes = codes[-1:]
     if EXCLUDED in codes:
         return set()
     return set(codes[:1] if overlap is Overlap.FIRST_OR_EXCLUSION else codes)

@@ -108,9 +108,20 @@ static Text trimmed(const char *at, const char *end)
     return (Text){at, (size_t)(end - at)};
 }
 
+/* Whether a word starts with @, as an entry's parameters do in rspamd's rbldnsd. */
+static bool may_have_parameters(const char *at, const char *end)
+{
+    for (const char *sign = at; (sign = memchr(sign, '@', (size_t)(end - sign))); sign++)
+        if (sign == at || is_blank(sign[-1]))
+            return true;
+    return false;
+}
+
 /* `text`, `:code` or `:code:text`. */
 static bool read_value(const char *at, const char *end, Answer *answer)
 {
+    if (may_have_parameters(at, end))
+        return false;
     if (ends_entry(*at))
         return true;
     if (memchr(at, '\0', (size_t)(end - at)))

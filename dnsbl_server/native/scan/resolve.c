@@ -2,9 +2,9 @@
  * `merge` makes one value of theirs. A level is a prefix length, or a number of octets. */
 #include "scan.h"
 
-enum { NO_LEVEL = -1 };
+enum { NO_LEVEL = -1, MAX_DUPLICATES = 100 };
 
-typedef struct { PyObject *merge; bool by_octet; } Rule;
+typedef struct { PyObject *merge, *duplicates; bool by_octet; } Rule;
 typedef struct { Address at; uint32_t value; int level; } Step;
 typedef struct { Address last; uint32_t value; int level, length; } Open;
 
@@ -22,6 +22,16 @@ bool merge_values(PyObject *function, uint32_t earlier, uint32_t *value)
         *value = (uint32_t)PyLong_AsUnsignedLong(merged);
     Py_XDECREF(merged);
     return !PyErr_Occurred();
+}
+
+static bool note_duplicate(Rule rule, Address first, int length)
+{
+    if (!rule.duplicates || PyList_Size(rule.duplicates) >= MAX_DUPLICATES)
+        return true;
+    PyObject *entry = Py_BuildValue("KKi", (unsigned long long)first.high, (unsigned long long)first.low, length);
+    bool noted = entry && PyList_Append(rule.duplicates, entry) == 0;
+    Py_XDECREF(entry);
+    return noted;
 }
 
 static bool add_step(Vector *steps, Address at, const Open *open)
@@ -52,6 +62,8 @@ static bool sweep(Rule rule, const Vector *blocks, Vector *steps)
                      level_of(rule, block->length), block->length};
         if (top->level == open.level && !merge_values(rule.merge, top->value, &open.value))
             return false;
+        if (top->length == open.length && !note_duplicate(rule, block->first, block->length))
+            return false;
         top += top->length != open.length;
         *top = open;
         if (!add_step(steps, block->first, top))
@@ -70,7 +82,7 @@ static bool merge_duplicates(Rule rule, Vector *hosts, Vector *blocks)
         for (i++; i < hosts->count && host[i] >> 32 == address; i++) {
             uint32_t earlier = value;
             value = (uint32_t)host[i];
-            if (!merge_values(rule.merge, earlier, &value))
+            if (!merge_values(rule.merge, earlier, &value) || !note_duplicate(rule, (Address){address << 32, 0}, 32))
                 return false;
         }
         Block *block = value ? NULL : vector_add(blocks, sizeof *block, 1);
@@ -154,10 +166,10 @@ PyObject *collector_resolve(PyObject *object, PyObject *arguments)
 {
     Collector *self = (Collector *)object;
     int version, by_octet;
-    PyObject *function, *result = NULL;
-    if (!PyArg_ParseTuple(arguments, "ipO", &version, &by_octet, &function))
+    PyObject *function, *duplicates = NULL, *result = NULL;
+    if (!PyArg_ParseTuple(arguments, "ipO|O!", &version, &by_octet, &function, &PyList_Type, &duplicates))
         return NULL;
-    Rule rule = {function, by_octet};
+    Rule rule = {function, duplicates, by_octet};
     bool ipv6 = version == 6;
     /* Taken out of the collector, so that nothing `merge` does can move them. */
     Vector hosts = {0}, blocks = self->blocks[ipv6], steps = {0};
