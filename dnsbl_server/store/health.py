@@ -50,7 +50,7 @@ async def counts(reader: Reader) -> list[Count]:
 async def add_counts(transaction: Transaction, more: Iterable[Count]) -> None:
     await transaction.execute_many(
         "INSERT INTO transfer_counts VALUES (?, ?, ?, ?)"
-        " ON CONFLICT DO UPDATE SET count = count + excluded.count",
+        " ON CONFLICT (zone, kind, outcome) DO UPDATE SET count = count + excluded.count",
         more,
     )
 

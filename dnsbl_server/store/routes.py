@@ -55,7 +55,7 @@ async def want(transaction: Transaction, addresses: Iterable[Network]) -> None:
     """Asks for the addresses to be looked up. One that is waiting out a failure keeps waiting."""
     await transaction.execute_many(
         "INSERT INTO origins (block, address, due) VALUES (?, ?, 0)"
-        " ON CONFLICT DO UPDATE SET due = coalesce(due, 0)",
+        " ON CONFLICT (block) DO UPDATE SET due = coalesce(due, 0)",
         {block_of(a): (block_of(a).key, a.key) for a in addresses}.values(),
     )
 
@@ -113,7 +113,7 @@ async def systems(reader: Reader, numbers: Iterable[int] | None = None) -> dict[
 async def note_systems(transaction: Transaction, facts: Iterable[System]) -> None:
     """Puts ASes on record. A fact given as None stays as it was."""
     await transaction.execute_many(
-        "INSERT INTO systems VALUES (?1, ?2, ?3, ?4) ON CONFLICT DO UPDATE SET"
+        "INSERT INTO systems VALUES (?1, ?2, ?3, ?4) ON CONFLICT (asn) DO UPDATE SET"
         " provider = coalesce(?2, provider), prefixes = coalesce(?3, prefixes),"
         " fetched = coalesce(?4, fetched)",
         facts,
