@@ -1,29 +1,38 @@
 """Asks Team Cymru's DNS service and a routing registry, through ipwhois. Every call blocks.
 
-The lookup method is always named: left alone, ipwhois falls through to other hosts.
+Only the single steps of ipwhois are used. Its whole lookups fall through to other hosts, give one
+error for "not routed" and "timed out", and fail on any record or byte that they do not expect.
 """
 
+import re
+import socket
+import time
 from contextlib import suppress
-from functools import partial
 from typing import Any
 
 import dns.exception
 import dns.resolver
-from ipwhois.asn import IPASN, ASNOrigin
+from ipwhois.asn import ASNOrigin
 from ipwhois.exceptions import ASNLookupError, BaseIpwhoisException, IPDefinedError
 from ipwhois.net import Net
 
 from dnsbl_server.config.ingest import RoutingSettings
+from dnsbl_server.config.values import Endpoint
 from dnsbl_server.errors import DnsblError, InvalidValueError
 from dnsbl_server.routing.table import SEVERAL_ORIGINS, Route
 from dnsbl_server.targets import WIDEST_LISTING, Network, parse_network
-from dnsbl_server.text import printable
+from dnsbl_server.text import printable, quoted
 
 TIMEOUT_SECONDS = 3
-WHOIS_TIMEOUT_SECONDS = 20
+WHOIS_TIMEOUT_SECONDS = 20  # of silence
+WHOIS_TOTAL_SECONDS = 120
+MAX_WHOIS_BYTES = 64 * 1024**2
 # ipwhois wants a public address even for questions about an AS. Nothing is sent to it.
 _ANY_PUBLIC_ADDRESS = "1.0.0.0"
 _FAILURES = (BaseIpwhoisException, dns.exception.DNSException, OSError, ValueError)
+# IRRd starts an error with %%. RIPE's server numbers them, and its 101 is "no entries found".
+_WHOIS_ERROR = re.compile(r"^(?:%%|% ?ERROR\b(?!:101:)|%.*rate limit exceeded).*", re.I | re.M)
+_NO_ENTRIES = re.compile(r"^%.*no entries found", re.I | re.M)
 
 
 class LookupFailedError(DnsblError):
@@ -33,9 +42,7 @@ class LookupFailedError(DnsblError):
 def origin_of(settings: RoutingSettings, address: Network) -> Route | None:
     """The most specific route to the address, or None if it is reserved or not announced."""
     try:
-        net = _net(settings, str(address))
-        # IPASN.lookup gives one error for "not routed" and "timed out", so its two halves are used.
-        answers = [IPASN(net).parse_fields_dns(str(record)) for record in net.get_asn_dns()]
+        records = [_fields(str(record)) for record in _net(settings, str(address)).get_asn_dns()]
     except IPDefinedError:
         return None
     except _FAILURES as error:
@@ -44,11 +51,15 @@ def origin_of(settings: RoutingSettings, address: Network) -> Route | None:
         ):
             return None
         raise LookupFailedError(f"no answer about the origin of {address} ({error})") from None
+    # A record is `ORIGINS | ROUTE | COUNTRY | REGISTRY | DATE`, where any field may be NA.
+    answers = [fields for fields in records if len(fields) > 1]
+    if not answers:
+        raise LookupFailedError(f"the answer about the origin of {address} cannot be read")
     origins: dict[Network, set[str]] = {}
-    for answer in answers:
-        network = _usable(answer["asn_cidr"])
+    for numbers_text, route, *_ in answers:
+        network = _usable(route)
         if network and network.contains(address):
-            origins.setdefault(network, set()).update(answer["asn"].split())
+            origins.setdefault(network, set()).update(numbers_text.split())
     if not origins:
         return None
     network = max(origins, key=lambda network: network.length)
@@ -61,24 +72,43 @@ def origin_of(settings: RoutingSettings, address: Network) -> Route | None:
 def provider_of(settings: RoutingSettings, asn: int) -> str | None:
     with suppress(*_FAILURES):
         net = _net(settings, _ANY_PUBLIC_ADDRESS)
-        fields = IPASN(net).parse_fields_verbose_dns(net.get_asn_verbose_dns(f"AS{asn}"))
-        return printable(fields["asn_description"], 128)
+        _number, _country, _registry, _date, name = _fields(net.get_asn_verbose_dns(f"AS{asn}"))
+        return printable(name, 128)
     return None
 
 
 def registered_by(settings: RoutingSettings, asn: int) -> list[Network]:
     """The routes that the registry holds for the AS. Anyone can register any route there."""
     try:
-        net = _net(settings, _ANY_PUBLIC_ADDRESS)
-        net.timeout = WHOIS_TIMEOUT_SECONDS
-        host, port = settings.whois
-        net.get_asn_origin_whois = partial(net.get_asn_origin_whois, server=host, port=port)
-        found = ASNOrigin(net).lookup(
-            f"AS{asn}", retry_count=0, field_list=["source"], asn_methods=["whois"]
-        )
-    except _FAILURES:
-        raise LookupFailedError(f"no answer from {settings.whois} about AS{asn}") from None
-    return sorted({network for entry in found["nets"] if (network := _usable(entry["cidr"]))})
+        reply = _whois(settings.whois, f"-i origin AS{asn}")
+        found = ASNOrigin(_net(settings, _ANY_PUBLIC_ADDRESS)).get_nets_radb(reply)
+        if error := _WHOIS_ERROR.search(reply):
+            raise ValueError(f"it says {quoted(error[0])}")
+        if not (found or _NO_ENTRIES.search(reply)):
+            raise ValueError(f"it says {quoted(reply.strip())}" if reply.strip() else "it is empty")
+        if not reply.endswith("\n"):
+            raise ValueError("it breaks off")
+    except _FAILURES as error:
+        raise LookupFailedError(
+            f"no answer from {settings.whois} about AS{asn} ({error})"
+        ) from None
+    return sorted({network for entry in found if (network := _usable(entry["cidr"]))})
+
+
+def _whois(server: Endpoint, query: str) -> str:
+    """RFC 3912 names no encoding. Routes are ASCII, and Latin-1 takes any byte beside them."""
+    reply, deadline = bytearray(), time.monotonic() + WHOIS_TOTAL_SECONDS
+    with socket.create_connection(server, WHOIS_TIMEOUT_SECONDS) as connection:
+        connection.sendall(f"{query}\r\n".encode())
+        while chunk := connection.recv(65536):
+            reply += chunk
+            if len(reply) > MAX_WHOIS_BYTES or time.monotonic() > deadline:
+                raise ValueError("it does not end")
+    return reply.decode("latin-1")
+
+
+def _fields(record: str) -> list[str]:
+    return [field.strip() for field in record.strip().strip('"').split("|", 4)]
 
 
 def _net(settings: RoutingSettings, address: str) -> Any:

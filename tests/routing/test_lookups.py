@@ -78,6 +78,49 @@ def test_an_as_is_what_it_registers_and_really_announces_less_others_routes(desk
     assert found == [*map(parse_network, ["11.1.0.0/23", "11.1.3.0/24", "2a00::/32"])]
 
 
+def announced(desk):
+    return [*map(str, desk.site.in_store(lambda store: networks_of(desk.config, store, Asn(1))))]
+
+
+@pytest.mark.parametrize(
+    ("reply", "cause"),
+    [
+        (b"", "it is empty"),
+        (b"%% ERROR: An internal error occurred\n", "internal error"),
+        (b"%ERROR:201: access denied\n", "access denied"),
+        (b"<html>Bad Gateway</html>\n", "Bad Gateway"),
+        (b"route: 11.1.0.0/24\n\n% Query rate limit exceeded\n", "rate limit"),
+        (b"route: 11.1.0.0/24\n\nroute: 11.2.0.0/2", "breaks off"),
+        (b"route: 11.1.0.0/24\n" * 100, "does not end"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_whois_reply_that_is_no_answer_is_not_cached(desk, services, monkeypatch, reply, cause):
+    monkeypatch.setattr(online, "MAX_WHOIS_BYTES", 1000)
+    services.registered[1], services.routes = ["11.1.0.0/24"], {"11.1.0.0/24": "1"}
+    services.whois_reply = reply
+    with pytest.raises(online.LookupFailedError, match=cause):
+        announced(desk)
+    services.whois_reply = None
+    assert announced(desk) == ["11.1.0.0/24"]
+
+
+@pytest.mark.parametrize("reply", [None, b"%ERROR:101: no entries found\n"])
+def test_a_registry_may_say_that_it_has_no_routes(desk, services, reply):
+    services.whois_reply = reply
+    assert online.registered_by(desk.config.routing, 1) == []
+
+
+def test_odd_bytes_and_an_unknown_registry_lose_no_route(desk, services):
+    services.whois_reply = (
+        b"route: 11.1.0.0/24\r\ndescr: M\xfcller, error 501\r\n\r\n"
+        + "route: 11.2.0.0/24\ndescr: {}\n\n".format("\u7db2" * 3000).encode()
+    )
+    services.routes, services.registry = {"11.1.0.0/24": "1", "11.2.0.0/24": "1"}, "NA"
+    assert announced(desk) == ["11.1.0.0/24", "11.2.0.0/24"]
+    assert online.provider_of(desk.config.routing, 1) == "PROVIDER-1, ZZ"
+
+
 def test_without_routing_data_an_as_is_refused_with_advice(desk):
     with pytest.raises(DnsblError, match="online = true"):
         desk.site.in_store(lambda store: networks_of(desk.config, store, Asn(1)))

@@ -13,6 +13,8 @@ class RoutingServices:
     def __init__(self):
         self.routes = {}  # CIDR -> the origins, as the service spells them
         self.registered = {}  # AS number -> CIDRs
+        self.whois_reply = None  # bytes to send instead of the registered routes
+        self.registry = "arin"
         self.mode = "up"  # or "failing", or "silent"
         self.questions = []
         services = self
@@ -25,7 +27,12 @@ class RoutingServices:
         class Whois(socketserver.StreamRequestHandler):
             def handle(self):
                 asn = self.rfile.readline().split()[-1].decode()
-                for cidr in services.registered.get(int(asn[2:]), ()):
+                if services.whois_reply is not None:
+                    self.wfile.write(services.whois_reply)
+                    return
+                if not (registered := services.registered.get(int(asn[2:]), ())):
+                    self.wfile.write(b"%  No entries found for the selected source(s).\n")
+                for cidr in registered:
                     kind = "route6" if ":" in cidr else "route"
                     self.wfile.write(f"{kind}:  {cidr}\norigin: {asn}\nsource: T\n\n".encode())
 
@@ -64,13 +71,15 @@ class RoutingServices:
     def _texts(self, name):
         *labels, service = name.removesuffix(".asn.cymru.com.").split(".")
         if service.startswith("AS"):
-            return [f"{service[2:]} | ZZ | arin | 2000-01-01 | PROVIDER-{service[2:]}, ZZ"]
+            return [
+                f"{service[2:]} | ZZ | {self.registry} | 2000-01-01 | PROVIDER-{service[2:]}, ZZ"
+            ]
         if service == "origin":
             address = ipaddress.ip_address(".".join(reversed(labels)))
         else:
             address = ipaddress.IPv6Address(int("".join(reversed(labels)).ljust(32, "0"), 16))
         return [
-            f"{origins} | {cidr} | ZZ | arin | 2000-01-01"
+            f"{origins} | {cidr} | ZZ | {self.registry} | 2000-01-01"
             for cidr, origins in self.routes.items()
             if address in ipaddress.ip_network(cidr)
         ]
