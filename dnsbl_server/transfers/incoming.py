@@ -7,7 +7,7 @@ from dns.rdataclass import IN
 from dnsbl_server.errors import DnsblError
 from dnsbl_server.names import relative_to, to_text
 from dnsbl_server.records import SOA, Record
-from dnsbl_server.transfers.wire import WireRecord, is_after, serial_of
+from dnsbl_server.transfers.wire import WireRecord, is_after, may_be_empty, serial_of
 
 Names = dict[bytes, tuple[Record, ...]]  # relative to the zone; the records are sorted
 _MAX_RECORDS_AT_A_NAME = 1000
@@ -38,7 +38,8 @@ class Transfer:
             name = self._relative(owner)
             if self.is_complete:
                 raise TransferError("records follow the closing SOA")
-            if rclass != IN or not record.rdata or (record.type == SOA and name):
+            has_data = record.rdata or may_be_empty(record.type)
+            if rclass != IN or not has_data or (record.type == SOA and name):
                 raise TransferError(f"a record at {to_text(owner)} is malformed")
             if self.soa is None:
                 self._open(record)

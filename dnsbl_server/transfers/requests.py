@@ -9,8 +9,8 @@ from contextlib import aclosing, closing
 from dataclasses import dataclass, field
 
 from dns.flags import AA
-from dns.opcode import NOTIFY, UPDATE
-from dns.rcode import FORMERR, NOERROR, NOTAUTH, REFUSED, SERVFAIL, Rcode
+from dns.opcode import NOTIFY, QUERY, UPDATE
+from dns.rcode import BADVERS, FORMERR, NOERROR, NOTAUTH, NOTIMP, REFUSED, SERVFAIL, Rcode
 from dns.rdataclass import IN
 from dns.rdatatype import AXFR, IXFR
 
@@ -101,7 +101,7 @@ class Requests:
     def _read(self, request: Request) -> _Call:
         message = wire.parse(request.packet)
         if message.question is None:
-            raise wire.MalformedError("a message has no question")
+            return _Call(message, request.client, request.tcp, "query", "nothing", "")
         name, rclass, asked = message.question
         by_opcode: dict[int, str] = {UPDATE: "update", NOTIFY: "notify_in"}
         by_type: dict[int, str] = {AXFR: "axfr", IXFR: "ixfr"}
@@ -112,7 +112,11 @@ class Requests:
         return _Call(message, request.client, request.tcp, kind, to_text(name), zone)
 
     async def _replies(self, call: _Call, mac: bytes) -> AsyncGenerator[bytes, None]:
-        if call.kind == "query":
+        if call.message.opcode not in (QUERY, NOTIFY, UPDATE):
+            yield call.reply(NOTIMP)
+        elif call.message.edns_version:
+            yield call.reply(BADVERS)
+        elif call.kind == "query":
             if reply := self._query(call):
                 yield reply
         elif not call.zone:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import dns.exception
 import dns.name
 import dns.rdata
-from dns.flags import QR, RD, TC
+from dns.flags import CD, DO, QR, RD, TC
 from dns.rdataclass import IN, RdataClass
 from dns.rdatatype import OPT, TSIG, RdataType
 
@@ -27,7 +27,6 @@ _FIXED = struct.Struct("!HHIH")  # type, class, TTL, length
 _POINTER = 0xC000
 _SERIALS = 2**32
 _ADDRESS_BYTES = {A: 4, AAAA: 16}
-_OPT_RECORD = b"\0" + _FIXED.pack(OPT, MAX_UDP_BYTES, 0, 0)
 # A pointer reaches no further.
 MAX_TRANSFER_MESSAGE = 0x3FFF
 
@@ -65,6 +64,10 @@ class Message(NamedTuple):
         return self.flags & 0xF
 
     @property
+    def edns_version(self) -> int:
+        return self.opt.record.ttl >> 16 & 0xFF if self.opt else 0
+
+    @property
     def unsigned(self) -> bytes:
         if not self.signature:
             return self.packet
@@ -99,7 +102,9 @@ def _parse(packet: bytes) -> Message:
         if kind == TSIG and (not additionals or offset != len(packet)):
             raise ValueError("the signature is not its last record")
         data = _data(packet, kind, rclass, offset - length, length) if length else b""
-        entries.append(WireRecord(name, rclass, Record(kind, 0 if ttl >> 31 else ttl, data)))
+        if ttl >> 31 and kind != OPT:  # RFC 2181 section 8; an OPT has flags there
+            ttl = 0
+        entries.append(WireRecord(name, rclass, Record(kind, ttl, data)))
     if offset != len(packet):
         raise ValueError("its length is not that of its records")
     extra = {entry.record.type: entry for entry in entries[answers + authorities :]}
@@ -143,6 +148,15 @@ def _data(packet: bytes, kind: int, rclass: int, start: int, length: int) -> byt
     return dns.rdata.from_wire(family, RdataType.make(kind), packet, start, length).to_digestable()
 
 
+def may_be_empty(kind: int) -> bool:
+    """So for NULL, APL and every unknown type (RFC 3597), but not for an A or an SOA."""
+    try:
+        dns.rdata.from_wire(IN, RdataType.make(kind), b"", 0, 0)
+    except (dns.exception.DNSException, ValueError):
+        return False
+    return True
+
+
 def with_additional(packet: bytes, more: int) -> bytes:
     """Changes the count of additional records."""
     return packet[:10] + (int.from_bytes(packet[10:12]) + more).to_bytes(2) + packet[12:]
@@ -170,7 +184,12 @@ class Response:
 
     def __init__(self, query: Message, rcode: int = 0, flags: int = 0) -> None:
         self._query = query
-        self._flags = QR | query.flags & (OPCODE_BITS | RD) | flags | rcode
+        echoed = OPCODE_BITS | RD | (0 if query.opcode else CD)
+        self._flags = QR | query.flags & echoed | flags | rcode & 0xF
+        self._opt = b""
+        if query.opt:  # it carries the high bits of the rcode, and echoes DO (RFC 3225)
+            edns_flags = rcode >> 4 << 24 | query.opt.record.ttl & DO
+            self._opt = b"\0" + _FIXED.pack(OPT, MAX_UDP_BYTES, edns_flags, 0)
         self._body = bytearray(query.packet[: query.question_end])
         self._count = 0
 
@@ -188,9 +207,9 @@ class Response:
             self._count += 1
 
     def packet(self) -> bytes:
-        query, edns = self._query, self._query.opt is not None
+        query, edns = self._query, bool(self._opt)
         head = HEADER.pack(query.id, self._flags, bool(query.question), self._count, 0, edns)
-        return head + self._body[HEADER_BYTES:] + _OPT_RECORD * edns
+        return head + self._body[HEADER_BYTES:] + self._opt
 
 
 def truncated(query: Message, reply: bytes) -> bytes:

@@ -139,7 +139,8 @@ def test_we_follow_bind_serving_our_export(make_site, make_peer):
     rng = random.Random(8)
     made = random_changes(rng, 30)
     origin.in_store(lambda store: commit(store, made))
-    bind.lead(origin.run("export", "--format", "bind").stdout, notify=site.port)
+    empty = "empty 60 IN TYPE65280 \\# 0\n"  # RFC 3597
+    bind.lead(origin.run("export", "--format", "bind").stdout + empty, notify=site.port)
     check = [program("named-checkzone"), "-i", "local", ZONE, bind.directory / "zone"]
     subprocess.run(check, check=True)
     bind.start()
@@ -149,6 +150,8 @@ def test_we_follow_bind_serving_our_export(make_site, make_peer):
     wait_until(lambda: serial_at(site.port))
     addresses = telling_addresses(rng, [one.listing.target for one in made])
     assert_same_answers(origin.port, [bind.port, site.port], addresses)
+    assert [rdata.data for rdata in site.ask(f"empty.{ZONE}", 65280).answer[0]] == [b""]
+    assert empty.strip() in site.run("export", "--format", "bind").stdout
 
     for step, codes in [
         (("add", "*.0.11", 60, "A", "127.0.0.5"), ["127.0.0.5"]),

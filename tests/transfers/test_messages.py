@@ -69,6 +69,18 @@ def test_an_unsound_transfer_is_refused(items, error, message):
         received(1, *items)
 
 
+@pytest.mark.parametrize(("kind", "taken"), [(65280, True), (10, True), (A, False), (MX, False)])
+def test_a_record_may_be_empty_if_its_type_allows(kind, taken):
+    transfer, empty = Transfer(ORIGIN, None, 3), Record(kind, 60, b"")
+    records = [wire.WireRecord(ORIGIN, 1, record) for record in (soa(1), empty, soa(1))]
+    if taken:
+        transfer.take(records)
+        assert empty in transfer.whole[b""]
+    else:
+        with pytest.raises(TransferError, match="malformed"):
+            transfer.take(records)
+
+
 def test_serial_arithmetic():
     assert wire.is_after(0, 2**32 - 1)
     assert not wire.is_after(2**31, 0)
