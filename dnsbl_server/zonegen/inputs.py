@@ -53,7 +53,9 @@ class ZoneInputs:
                 ]
                 for _, lists, ttl, quorum in sources:
                     outline.append(([describe(one, found) for one in lists], ttl, quorum))
-            self._addresses += [zone.link, describe(zone.allowlist, [])]
+            self._addresses += [zone.link]
+            self._addresses += [describe(one, self.address_tables) for one in zone.allowlists]
+            self._names += [describe(one, self.name_tables) for one in zone.allowed_names]
             self._names.append(_own_records(zone))
 
     @cached_property

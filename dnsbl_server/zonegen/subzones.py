@@ -76,7 +76,9 @@ def _named_records(zone: Zone) -> Iterator[tuple[bytes, Content]]:
     if lists and zone.test_entries:
         lists.append(zone.test_entries)
     seen = set[bytes]()
-    for name in _entries(zone, [table for table in lists if isinstance(table, PackedTable)]):
+    tables = [table for table in lists if isinstance(table, PackedTable)]
+    # An allowed name under a listed wildcard needs a fence.
+    for name in _entries(zone, [*tables, *(zone.allowed_names if lists else ())]):
         if b"*" in split_labels(name):
             raise UntransferableError(
                 f"{to_text(name + zone.origin)} is a plain name here, but a wildcard to a secondary"
