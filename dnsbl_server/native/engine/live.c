@@ -1,6 +1,5 @@
 /* Searches a live list: index/live.py. */
 #include "engine.h"
-#ifdef LIVE_H
 
 bool live_list_load(PyObject *Py_UNUSED(kept), PyObject *description, void *item)
 {
@@ -73,4 +72,3 @@ void live_list_prefetch(const Live *live, const uint32_t *addresses, int count)
 {
     occupancy_prefetch(live->occupancy, addresses, count);
 }
-#endif

@@ -1,9 +1,6 @@
 /* Most of a lookup's time is spent waiting for memory. Asking for that of a whole batch first lets
  * the waits overlap. These are hints: a wrong guess costs time and changes no answer. */
 #include "engine.h"
-#ifndef LIVE_H
-#define live_list_prefetch(live, ...) occupancy_prefetch((live)->occupancy, __VA_ARGS__)
-#endif
 
 /* The IPv4 address that the first four labels would spell, whatever they hold. */
 static uint32_t guess_address(Bytes packet)
