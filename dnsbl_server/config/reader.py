@@ -34,7 +34,11 @@ def key_of(table: str, name: str) -> str:
 def read_table(section: type[T], table: object, key: str, base: Path, **fixed: object) -> T:
     """Builds a section. Relative paths, given or default, are taken from `base`."""
     described: Any = section
-    fields = {field.name: field for field in dataclasses.fields(described)}
+    fields = {
+        field.name: field
+        for field in dataclasses.fields(described)
+        if "derived" not in field.metadata
+    }
     values = dict(fixed)
     for name, value in _expect_table(table, key).items():
         if name not in fields or name in fixed:
