@@ -1,6 +1,7 @@
 """The configuration file: where it is, what it holds, and whether its parts agree."""
 
 import os
+import re
 import tomllib
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -11,6 +12,7 @@ from dnsbl_server.config.escalation import EscalationSettings
 from dnsbl_server.config.federation import DirectorySettings, FederationSettings
 from dnsbl_server.config.ingest import IngestSettings, MapSettings, RoutingSettings
 from dnsbl_server.config.lists import ListSettings, with_routes
+from dnsbl_server.config.notifications import NotificationSettings
 from dnsbl_server.config.reader import SettingError, key_of, read_table
 from dnsbl_server.config.server import ServerSettings
 from dnsbl_server.config.transfers import KeySettings, TransferSettings
@@ -26,6 +28,10 @@ FILE_NAME = "dnsbl.toml"
 SYSTEM_FILE = Path("/etc/dnsbl") / FILE_NAME
 MAX_CONFIG_BYTES = 1024 * 1024
 MAX_ZONES = 1024
+# tomllib needs memory in the square of a dotted key's length. A name in DNS has at most 127 labels.
+MAX_KEY_PARTS = 200
+_KEY_PART = r"""[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+"""
+_DEEP_KEY = re.compile(rf"(?:^|[\[{{,]){_KEY_PART}(?:\.{_KEY_PART}){{{MAX_KEY_PARTS}}}", re.M)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,6 +51,7 @@ class Config:
     directories: dict[str, DirectorySettings] = field(default_factory=dict)
     accountability: AccountabilitySettings = field(default_factory=AccountabilitySettings)
     web: WebSettings = field(default_factory=WebSettings)
+    notifications: NotificationSettings = field(default_factory=NotificationSettings)
 
     @property
     def cache(self) -> Path:
@@ -65,8 +72,16 @@ def cache_of(database: Path) -> Path:
 
 def load_config(path: Path | None = None) -> Config:
     """Reads `path`, else $DNSBL_CONFIG, else ./dnsbl.toml, else /etc/dnsbl/dnsbl.toml."""
-    path = (path or _find()).absolute()
+    if not (path := path or find_config()):
+        raise DnsblError(
+            f"no configuration in ./{FILE_NAME} or {SYSTEM_FILE}:"
+            " name one with -c or $DNSBL_CONFIG, or write one with `dnsbl init --zone NAME`"
+        )
+    path = path.absolute()
     text = read_text(path, limit=MAX_CONFIG_BYTES)
+    if deep := _DEEP_KEY.search(text):
+        line = text.count("\n", 0, deep.start()) + 1
+        raise DnsblError(f"{path}:{line}: a key has more than {MAX_KEY_PARTS} parts")
     try:
         config = read_table(Config, tomllib.loads(text), "", path.parent, path=path)
         config = replace(config, lists=with_routes(config.lists, config.routing.table))
@@ -80,16 +95,14 @@ def load_config(path: Path | None = None) -> Config:
     return config
 
 
-def _find() -> Path:
+def find_config() -> Path | None:
     if named := os.environ.get("DNSBL_CONFIG"):
         return Path(named)
-    for path in (Path(FILE_NAME), SYSTEM_FILE):
-        if path.exists():
-            return path
-    raise DnsblError(
-        f"no configuration in ./{FILE_NAME} or {SYSTEM_FILE}:"
-        " name one with -c or $DNSBL_CONFIG, or write one with `dnsbl init --zone NAME`"
-    )
+    # A file in a directory that we may not enter is there for all we know.
+    is_hidden = SYSTEM_FILE.parent.exists() and not os.access(SYSTEM_FILE.parent, os.X_OK)
+    if Path(FILE_NAME).exists():
+        return Path(FILE_NAME)
+    return SYSTEM_FILE if is_hidden or SYSTEM_FILE.exists() else None
 
 
 def _check_zones(config: Config) -> None:
