@@ -19,6 +19,7 @@ _IPV4_KEY = struct.Struct("!BIB").pack
 _MAPPED_PREFIX = 0xFFFF
 _ASN = re.compile(r"as([0-9]{1,10})", re.IGNORECASE)
 _LENGTH = re.compile(r"[0-9]{1,3}")
+_BRACKETED = r"(?i)[^\s\[\]]*\s?\[(?:ipv6:)?([0-9a-f:./]+)\](?::[0-9]*)?[).,;:>]*"
 
 
 class Network(NamedTuple):
@@ -142,6 +143,13 @@ def parse_target(text: str) -> Target:
     if not 0 < int(match[1]) < 2**32:
         raise InvalidValueError(f"{quoted(text)}: an AS number is 1 to {2**32 - 1}")
     return Asn(int(match[1]))
+
+
+def unbracketed(text: str) -> str:
+    """The address in `[192.0.2.1]`, `host[192.0.2.1]:25` or `[IPv6:2001:db8::1]`, as logs and
+    bounces write it. Any other text is returned as it is."""
+    match = re.fullmatch(_BRACKETED, text.strip()) if "[" in text else None
+    return match[1] if match else text
 
 
 def check_width(target: Target) -> None:

@@ -3,6 +3,7 @@
 import re
 import time
 from datetime import datetime
+from functools import lru_cache
 
 from dnsbl_server.errors import InvalidValueError
 from dnsbl_server.text import quoted
@@ -15,6 +16,7 @@ MAX_DURATION = 100 * 365 * DAY
 # The end of year 9999: bans add up, and RFC 3339 cannot write anything later.
 LAST_INSTANT = 253_402_300_799
 
+_SECONDS = [f"{second:02}Z" for second in range(MINUTE)]
 _UNITS = {"w": WEEK, "d": DAY, "h": HOUR, "m": MINUTE, "s": 1}
 _PART = re.compile(r"([0-9]{1,12})\s*([wdhms])\s*")
 
@@ -62,8 +64,20 @@ def parse_instant(text: str, now: int) -> int:
 
 def format_instant(instant: int) -> str:
     """RFC 3339, in UTC."""
-    return time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(min(instant, LAST_INSTANT)))
+    if instant > LAST_INSTANT:
+        instant = LAST_INSTANT
+    return _format_minute(instant // MINUTE) + _SECONDS[instant % MINUTE]
+
+
+@lru_cache(maxsize=16384)  # a long list has millions of instants, and strftime is slow
+def _format_minute(minute: int) -> str:
+    return time.strftime("%Y-%m-%dT%H:%M:", time.gmtime(minute * MINUTE))
 
 
 def format_expiry(expires: int | None) -> str:
     return "permanent" if expires is None else format_instant(expires)
+
+
+def term(expires: int | None) -> str:
+    """Follows "listed" or "allowed" in a sentence."""
+    return "permanently" if expires is None else f"until {format_instant(expires)}"

@@ -11,7 +11,8 @@ from typing import Annotated
 import typer
 
 from dnsbl_server import __version__
-from dnsbl_server.errors import DnsblError
+from dnsbl_server.cli.terminal import width_of, wrapped
+from dnsbl_server.errors import DnsblError, UsageError
 from dnsbl_server.text import printable
 
 # Each module's `app` holds these commands. Only the one asked for is imported, to start quickly.
@@ -37,6 +38,14 @@ MODULES = {
     "stats": ("stats",),
     "backup": ("backup", "restore"),
 }
+# What people who know other tools type first.
+_MEANT = {
+    "`dnsbl report ADDRESS` bans an address": ("ban", "block", "add", "blacklist", "deny"),
+    "`dnsbl delist ADDRESS` ends a ban": ("unban", "unblock", "unlist", "remove", "delete"),
+    "`dnsbl allow ADDRESS` keeps an address from being banned": ("whitelist", "allowlist"),
+    "`dnsbl explain ADDRESS` says whether and why an address is listed": ("lookup", "query", "why"),
+    "`dnsbl doctor` checks the installation, and `dnsbl stats` shows its figures": ("status",),
+}
 
 
 def _show_version(wanted: bool) -> None:
@@ -59,31 +68,49 @@ def _options(
 
 
 def build_app(command: str | None = None) -> typer.Typer:
+    wanted = [module for module, commands in MODULES.items() if command in commands]
     app = typer.Typer(
         callback=_options,
         no_args_is_help=True,
-        add_completion=False,
+        add_completion=not wanted and command != "--version",
         pretty_exceptions_enable=False,
         rich_markup_mode=None,
         context_settings={"help_option_names": ["-h", "--help"]},
     )
-    wanted = [module for module, commands in MODULES.items() if command in commands]
     for module in wanted or (["init"] if command == "--version" else MODULES):
         app.add_typer(import_module(f"{__name__}.{module}").app)
     return app
 
 
 def main() -> None:
-    arguments = sys.argv[3:] if sys.argv[1:2] in (["-c"], ["--config"]) else sys.argv[1:]
+    start = 3 if sys.argv[1:2] in (["-c"], ["--config"]) else 1
+    options, arguments = sys.argv[1:start], sys.argv[start:]
+    if arguments[:1] == ["help"]:
+        arguments = [*arguments[1:], "--help"]
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a reason may not fit the locale
-    gc.disable()  # importing makes no garbage, and looking for some is a tenth of a short command
-    app = build_app(next(iter(arguments), None))
-    gc.freeze()
-    gc.enable()
+    command = next(iter(arguments), None)
     try:
-        app(prog_name="dnsbl")
+        for hint, words in _MEANT.items():
+            if command in words:
+                raise UsageError(f"there is no command {command}: {hint}")
+        gc.disable()  # importing makes no garbage, and looking for some is a tenth of a command
+        app = build_app(command)
+        gc.freeze()
+        gc.enable()
+        app([*options, *arguments], prog_name="dnsbl")
     except (DnsblError, OSError) as error:
-        for line in str(error).split("\n"):
-            print(f"dnsbl: {printable(line)}", file=sys.stderr)
+        for line in [*str(error).split("\n"), *_advice(error)]:
+            print(wrapped(f"dnsbl: {printable(line)}", width_of(sys.stderr)), file=sys.stderr)
         sys.exit(getattr(error, "exit_status", 1))
+
+
+def _advice(error: Exception) -> list[str]:
+    """By the time that it gets here, a refusal by the system has mostly become words."""
+    text = str(error).lower()
+    is_refusal = any(
+        words in text for words in ("permission denied", "no permission", "its permissions")
+    )
+    if os.geteuid() and "sudo" not in text and (is_refusal or isinstance(error, PermissionError)):
+        return ["this account may not do that: try the command again with sudo"]
+    return []

@@ -1,15 +1,15 @@
 """dnsbl doctor"""
 
 import asyncio
+import sys
 from typing import Annotated
 
 import typer
 
-from dnsbl_server.cli.common import ConfigOption, JsonOption, print_json
+from dnsbl_server.cli.common import ConfigOption, JsonOption, print_json, print_lines
 from dnsbl_server.config import load_config
 from dnsbl_server.config.values import parse_endpoint
 from dnsbl_server.errors import DnsblError
-from dnsbl_server.text import printable
 
 app = typer.Typer()
 
@@ -32,8 +32,9 @@ def doctor(
         print_json([result._asdict() for result in results])
     else:
         for status, check, detail, advice in results:
-            print(f"{status:8} {check:10} {printable(detail)}", flush=True)
+            print_lines([f"{status:8} {check:10} {detail}"], indent=20)
             if advice:
-                print(f"{'':19} -> {printable(advice)}", flush=True)
+                print_lines([f"{'':19} -> {advice}"], indent=23)
+        sys.stdout.flush()  # before the count of failures, which goes to stderr
     if failures := sum(result.status == "failed" for result in results):
         raise DnsblError(f"{failures} of {len(results)} checks failed")

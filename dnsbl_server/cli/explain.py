@@ -7,7 +7,6 @@ from typing import Annotated
 
 import typer
 
-from dnsbl_server.admin.reporting import term
 from dnsbl_server.cli.common import ConfigOption, JsonOption, print_json
 from dnsbl_server.config import Config, load_config
 from dnsbl_server.escalation.ledger import IMPORT, RESTART, Infraction
@@ -20,7 +19,7 @@ from dnsbl_server.model import Listing, format_code
 from dnsbl_server.store import open_store
 from dnsbl_server.targets import Network, Target, parse_target
 from dnsbl_server.text import printable
-from dnsbl_server.times import format_instant
+from dnsbl_server.times import format_instant, term
 
 app = typer.Typer()
 _TITLES = {"address": "Address", "prefix": "Prefix", "asn": "AS"}
@@ -96,7 +95,7 @@ def _ladder_lines(ladder: Ladder, is_routed: bool, now: int) -> Iterator[str]:
     state = f"banned {term(listing.expires)}" if listing and listing.is_active(now) else "no ban"
     yield (
         f"{_TITLES[kind]} {ladder.target}{f' ({note})' if note else ''}:"
-        f" {ladder.count} infraction{'' if ladder.count == 1 else 's'}, {state}"
+        f" {ladder.steps} infraction{'' if ladder.steps == 1 else 's'}, {state}"
     )
     for infraction in ladder.infractions:
         yield f"  {format_instant(infraction.time)} {_infraction_words(infraction)}"
@@ -160,7 +159,7 @@ def _ladder_json(ladder: Ladder, now: int) -> dict[str, object]:
         "target": str(ladder.target),
         "kind": ladder.target.kind,
         "provider": ladder.provider,
-        "infractions": ladder.count,
+        "infractions": ladder.steps,
         "listing": _listing_json(ladder.listing, now),
         "record": [
             {

@@ -12,15 +12,17 @@ from dnsbl_server.cli.common import (
     ConfigOption,
     JsonOption,
     current_author,
+    length_of,
     print_json,
     print_table,
     say,
+    target_of,
 )
 from dnsbl_server.config import Config, load_config
 from dnsbl_server.errors import UsageError
 from dnsbl_server.model import ALLOW, MAX_REASON_BYTES, Listing
-from dnsbl_server.targets import Target, parse_address, parse_network, parse_target
-from dnsbl_server.times import DAY, format_expiry, format_instant, parse_duration
+from dnsbl_server.targets import Target, parse_address, parse_network, unbracketed
+from dnsbl_server.times import DAY, format_expiry, format_instant
 
 app = typer.Typer()
 
@@ -59,7 +61,9 @@ def report(
 ) -> None:
     """List addresses, networks or ASes."""
     named = _targets(
-        targets, *map(parse_address, addresses or ()), *map(parse_network, networks or ())
+        targets,
+        *(parse_address(unbracketed(text)) for text in addresses or ()),
+        *(parse_network(unbracketed(text)) for text in networks or ()),
     )
     if permanent and length is not None:
         raise UsageError("give -p or --for, not both")
@@ -69,7 +73,7 @@ def report(
         settings = load_config(config)
         work = delisting.delist(settings, current_author(), named, reason)
     else:
-        seconds = None if permanent else DAY if length is None else _length(length)
+        seconds = None if permanent else DAY if length is None else length_of(length)
         _check_fits(reason)
         settings = load_config(config)
         work = reporting.report(settings, current_author(), named, reason, seconds, replace=replace)
@@ -113,7 +117,7 @@ def allow(
             raise UsageError("--remove goes with neither --for nor --replace")
         work = delisting.delist(settings, author, named, reason, out_of=ALLOW)
     else:
-        seconds = None if length is None else _length(length)
+        seconds = None if length is None else length_of(length)
         work = reporting.report(
             settings, author, named, reason, seconds, replace=replace, into=ALLOW
         )
@@ -121,16 +125,10 @@ def allow(
 
 
 def _targets(texts: list[str] | None, *more: Target) -> list[Target]:
-    targets = list(dict.fromkeys([*map(parse_target, texts or ()), *more]))
+    targets = list(dict.fromkeys([*map(target_of, texts or ()), *more]))
     if not targets:
         raise UsageError("name a target: an address, a CIDR, '*.12.168.192' or AS64500")
     return targets
-
-
-def _length(text: str) -> int:
-    if not (seconds := parse_duration(text)):
-        raise UsageError("--for must be at least 1 second")
-    return seconds
 
 
 def _check_fits(reason: str) -> None:

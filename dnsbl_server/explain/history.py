@@ -25,7 +25,7 @@ class Ladder(NamedTuple):
     """Where one target stands, and how it got there."""
 
     target: Target
-    count: int  # the infractions that stand against it now
+    steps: int  # the infractions that stand against it now
     listing: Listing | None
     infractions: list[Infraction]
     changes: list[HistoryRow]

@@ -8,20 +8,33 @@ from dnsbl_server.store.pending import REMOVAL
 from dnsbl_server.targets import Network, Target, from_key, key_range
 
 # Within one second, a request comes before its decision, and that before what it changed.
+# Each branch takes a condition of its own, which can use that table's index.
 _EVENTS = f"""
     SELECT time, 2 AS stage, id, action, list, key, actor, source, reason, rule, detail,
         code, expires
-    FROM history
+    FROM history WHERE id > {{history}}
     UNION ALL
     SELECT time, 0, id, iif(action = '{REMOVAL}', 'request-removal', 'request'), 'local', key,
         actor, source, iif(action = '{REMOVAL}', message, reason), '', 'request ' || id,
         nullif(code, 0), expires
-    FROM requests JOIN request_items ON request = id
+    FROM requests JOIN request_items ON request = id WHERE id > {{request}}
     UNION ALL
     SELECT time, 1, d.request, action, 'local', key, actor, source, d.reason, '',
         'request ' || d.request, nullif(code, 0), expires
     FROM decisions d JOIN request_items i ON i.request = d.request
+    WHERE d.request > {{request}} OR d.request IN ({{undecided}})
 """
+
+
+class Position(NamedTuple):
+    """How far the trail has been read: the last row of each table."""
+
+    history: int = 0
+    request: int = 0
+    undecided: tuple[int, ...] = ()  # decisions are numbered by their requests, not in order
+
+
+START = Position()
 
 
 class AuditEvent(NamedTuple):
@@ -50,12 +63,23 @@ class Filter(NamedTuple):
     list: str | None = None
 
 
+async def position(reader: Reader) -> Position:
+    """The end of the trail."""
+    history, request = [
+        await reader.value(f"SELECT coalesce(max(id), 0) FROM {table}")
+        for table in ("history", "requests")
+    ]
+    undecided = await reader.rows("SELECT id FROM requests EXCEPT SELECT request FROM decisions")
+    return Position(history, request, tuple(number for (number,) in undecided))
+
+
 async def events(
-    reader: Reader, wanted: Filter, last: int | None
+    reader: Reader, wanted: Filter, last: int | None, after: Position = START
 ) -> AsyncIterator[list[AuditEvent]]:
     """The events that match, oldest first; only the `last` few if that is given."""
     condition, parameters = _condition(wanted)
-    sql = f"SELECT * FROM ({_EVENTS}) WHERE {condition}"
+    bounds = after._asdict() | {"undecided": ",".join(map(str, after.undecided))}
+    sql = f"SELECT * FROM ({_EVENTS.format_map(bounds)}) WHERE {condition}"
     if last is not None:
         sql = f"SELECT * FROM ({sql} ORDER BY time DESC, stage DESC, id DESC, key DESC LIMIT ?)"
         parameters.append(last)

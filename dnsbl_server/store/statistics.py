@@ -4,7 +4,7 @@ from dnsbl_server.store import listings
 from dnsbl_server.store.database import Reader
 
 # Target.kind, read from a key.
-_KIND = (
+KIND = (
     "CASE WHEN key < x'04' THEN 'asn'"
     " WHEN substr(key, -1) >= iif(key < x'06', x'20', x'40') THEN 'address' ELSE 'prefix' END"
 )
@@ -15,7 +15,7 @@ async def active_by_kind(reader: Reader, name: str, now: int) -> dict[str, int]:
     # Sums in one pass: GROUP BY would sort the whole list first.
     ((*counts,),) = await reader.rows(
         f"SELECT {', '.join('count(*) FILTER (WHERE kind = ?)' for _ in KINDS)}"
-        f" FROM (SELECT {_KIND} AS kind FROM listings WHERE list = ? AND {listings.ACTIVE})",
+        f" FROM (SELECT {KIND} AS kind FROM listings WHERE list = ? AND {listings.ACTIVE})",
         (*KINDS, name, now),
     )
     return dict(zip(KINDS, counts, strict=True))
