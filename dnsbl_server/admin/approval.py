@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 from dnsbl_server.admin import delisting, manual, networks, reporting, rules
 from dnsbl_server.config import Config
-from dnsbl_server.errors import DnsblError
+from dnsbl_server.errors import DnsblError, UsageError
 from dnsbl_server.model import Author, Change, Listing
 from dnsbl_server.store import Reader, Transaction, listings, open_store, pending
 from dnsbl_server.store.pending import Decision, Pending
+from dnsbl_server.targets import Network
 
 # A request for more targets than this is summed up, not spelt out.
 SHOWN = 20
@@ -32,8 +33,13 @@ async def waiting(config: Config, number: int | None) -> list[Waiting]:
         ]
 
 
-async def approve(config: Config, author: Author, numbers: Sequence[int], reason: str) -> list[str]:
-    """Carries out all of the requests or none. Returns what to tell the administrator."""
+async def approve(
+    config: Config, author: Author, numbers: Sequence[int], reason: str, length: int | None = None
+) -> list[str]:
+    """Carries out all of the requests or none. Returns what to tell the administrator.
+
+    `length` is that of the exception which a removal needs if something wider lists the address.
+    """
     rules.check_administrator(config.accountability, author)
     messages = []
     async with open_store(config.database) as store:
@@ -46,9 +52,21 @@ async def approve(config: Config, author: Author, numbers: Sequence[int], reason
             for number in numbers:
                 request = await _open_request(transaction, number)
                 if request.action == pending.REMOVAL:
-                    messages += await _remove(
-                        transaction, config, author, request, reason, in_files
+                    (item,) = await pending.items(transaction, request)
+                    assert isinstance(item.target, Network)
+                    messages += await delisting.release(
+                        transaction,
+                        config,
+                        author,
+                        item.target,
+                        reason or "removed on request",
+                        in_files,
+                        detail=f"request {number}",
+                        length=length,
                     )
+                    messages.append(f"request {number} came from {request.author.actor}")
+                elif length:
+                    raise UsageError(f"--for goes with removals; request {number} is for a listing")
                 else:
                     messages += await _list(transaction, config, author, request, found)
                 await pending.decide(transaction, number, Decision("approve", author, reason))
@@ -81,27 +99,6 @@ async def _open_request(reader: Reader, number: int) -> Pending:
         verb = "approved" if made.action == "approve" else "rejected"
         raise DnsblError(f"request {number} was {verb} already, by {made.author.actor}")
     return request
-
-
-async def _remove(
-    transaction: Transaction,
-    config: Config,
-    author: Author,
-    request: Pending,
-    reason: str,
-    in_files: delisting.InFiles,
-) -> list[str]:
-    (item,) = await pending.items(transaction, request)
-    (result,) = await delisting.end(
-        transaction,
-        config,
-        author,
-        [item.target],
-        reason or "removed on request",
-        in_files,
-        detail=f"request {request.id}",
-    )
-    return [*result.messages, f"request {request.id} came from {request.author.actor}"]
 
 
 async def _list(

@@ -5,14 +5,15 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from dnsbl_server.admin import manual
-from dnsbl_server.admin.reporting import Result, term
+from dnsbl_server.admin.reporting import Result
 from dnsbl_server.admin.rules import RefusedError
 from dnsbl_server.config import Config
 from dnsbl_server.config.federation import directory_list, site_list
 from dnsbl_server.escalation.policy import policy_of
-from dnsbl_server.model import ALLOW, LOCAL, Author
+from dnsbl_server.model import ALLOW, CODES, LOCAL, Author, Change, Listing
 from dnsbl_server.store import Store, Transaction, allowlist, listings, open_store, pending
 from dnsbl_server.targets import Network, Target
+from dnsbl_server.times import term
 
 InFiles = Mapping[Target, list[str]]
 
@@ -66,14 +67,11 @@ async def end(
     in_files: InFiles,
     *,
     out_of: str = LOCAL,
-    detail: str = "",
 ) -> list[Result]:
     """Refuses if a target has no listing of its own to end and yet stays listed."""
     meant = {target: _meant(config, target, out_of) for target in targets}
     everything = list(dict.fromkeys(one for several in meant.values() for one in several))
-    ended = await manual.delist(
-        transaction, config, author, everything, reason, out_of=out_of, detail=detail
-    )
+    ended = await manual.delist(transaction, config, author, everything, reason, out_of=out_of)
     were_active = {listing.target for listing in ended}
     words, results, refusals = _WORDS[out_of], [], []
     exempt = await allowlist.load(transaction, transaction.now)
@@ -81,8 +79,7 @@ async def end(
         own = [candidate for candidate in candidates if candidate in were_active]
         left = await _still_standing(transaction, target, out_of)
         if out_of == LOCAL:
-            left += await _listed_by_others(transaction, config, target)
-            left += (f"{target} is still in the list {name}" for name in in_files.get(target, ()))
+            left += await _listed_by_others(transaction, config, target, in_files)
             left = [] if exempt.entry_for(target) else left
         if own:
             messages = [f"{one} is no longer {words.state}" for one in own]
@@ -98,6 +95,45 @@ async def end(
             refusals.append("`dnsbl allow` exempts a target from every listing")
         raise RefusedError("\n".join([*refusals, "nothing was changed"]))
     return results
+
+
+async def release(
+    transaction: Transaction,
+    config: Config,
+    author: Author,
+    address: Network,
+    reason: str,
+    in_files: InFiles,
+    *,
+    detail: str,
+    length: int | None,
+) -> list[str]:
+    """Gets one address out of every listing, and leaves its neighbours as they are.
+
+    Its own ban ends. If more covers it, it goes on the allowlist: for `length` seconds if that is
+    given, else for as long as the wider bans last.
+    """
+    now, meant = transaction.now, _meant(config, address, LOCAL)
+    ended = await manual.delist(transaction, config, author, meant, reason, detail=detail)
+    messages = [f"{listing.target} is no longer listed" for listing in ended]
+    messages += await _waiting(transaction, address)
+    wider = await listings.covering(transaction, LOCAL, address, now)
+    others = await _listed_by_others(transaction, config, address, in_files)
+    is_exempt = (await allowlist.load(transaction, now)).entry_for(address)
+    if is_exempt or not (wider or others):
+        return messages or [f"{address} was not listed"]
+    ends = [ban.expires for ban in wider if ban.expires]
+    expires = None if others or len(ends) < len(wider) else max(ends)
+    expires = now + length if length else expires
+    entry = Listing(ALLOW, address, CODES["address"], reason, *author, now, expires)
+    await listings.apply(transaction, [Change("allow", entry, "", detail)])
+    return [
+        *messages,
+        *(f"{ban.target} stays listed {term(ban.expires)}" for ban in wider),
+        *others,
+        f"{address} is allowed {term(expires)}, so that nothing lists it;"
+        f" `dnsbl allow --remove {address}` takes that back",
+    ]
 
 
 def _meant(config: Config, target: Target, out_of: str) -> list[Target]:
@@ -125,7 +161,9 @@ async def _still_standing(transaction: Transaction, target: Target, name: str) -
     return lines
 
 
-async def _listed_by_others(transaction: Transaction, config: Config, target: Target) -> list[str]:
+async def _listed_by_others(
+    transaction: Transaction, config: Config, target: Target, in_files: InFiles
+) -> list[str]:
     if not isinstance(target, Network):
         return []
 
@@ -141,6 +179,7 @@ async def _listed_by_others(transaction: Transaction, config: Config, target: Ta
         sites = [site for site in zone.sites if await covers(site_list(config, site))]
         if len(sites) >= zone.quorum:
             lines.append(f"{target} is still listed by other sites: {', '.join(sites)}")
+    lines += (f"{target} is still in the list {name}" for name in in_files.get(target, ()))
     return list(dict.fromkeys(lines))
 
 

@@ -114,6 +114,19 @@ async def delist(
     rules.check_administrator(config.accountability, author)
     if author.source != rules.UPDATE:  # an update that deletes has no place for a reason
         rules.check_reason(config.accountability, author, reason)
+    return await end_listings(transaction, author, targets, reason, out_of=out_of, detail=detail)
+
+
+async def end_listings(
+    transaction: Transaction,
+    author: Author,
+    targets: Sequence[Target],
+    reason: str,
+    *,
+    out_of: str = LOCAL,
+    detail: str = "",
+) -> list[Listing]:
+    """`delist`, for a caller that has made sure of the author's right to it."""
     now = transaction.now
     current = await listings.get(transaction, out_of, targets)
     ending = [listing for listing in current.values() if not listing.removed]

@@ -8,7 +8,7 @@ from dnsbl_server.config import Config
 from dnsbl_server.model import ALLOW, LOCAL, Author, Listing
 from dnsbl_server.store import Transaction, allowlist, listings, open_store
 from dnsbl_server.targets import Asn, Target, check_width
-from dnsbl_server.times import format_instant
+from dnsbl_server.times import term
 
 
 class Result(NamedTuple):
@@ -19,10 +19,6 @@ class Result(NamedTuple):
     messages: list[str]
     listing: Listing | None = None
     request: int | None = None
-
-
-def term(expires: int | None) -> str:
-    return "permanently" if expires is None else f"until {format_instant(expires)}"
 
 
 def secondary_warnings(config: Config) -> list[str]:

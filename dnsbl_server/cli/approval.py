@@ -10,9 +10,11 @@ from dnsbl_server.cli.common import (
     ConfigOption,
     JsonOption,
     current_author,
+    length_of,
     print_json,
     print_table,
     say,
+    text_option,
 )
 from dnsbl_server.config import load_config
 from dnsbl_server.model import Listing
@@ -51,9 +53,18 @@ def pending(
 
 
 @app.command()
-def approve(numbers: Numbers, reason: Note = "", config: ConfigOption = None) -> None:
+def approve(
+    numbers: Numbers,
+    reason: Note = "",
+    length: Annotated[
+        str | None,
+        text_option("--for", "TIME", "How long to allow an address in a banned network."),
+    ] = None,
+    config: ConfigOption = None,
+) -> None:
     """Carry out requests: list what a colleague asked for, or delist on request."""
-    work = approval.approve(load_config(config), current_author(), _once(numbers), reason)
+    seconds = None if length is None else length_of(length)
+    work = approval.approve(load_config(config), current_author(), _once(numbers), reason, seconds)
     for message in asyncio.run(work):
         say(message)
 

@@ -14,3 +14,8 @@ class WebSettings:
     proxies: tuple[Cidr, ...] = (LOOPBACK, Network.host(6, 1))
     lookups_per_minute: Positive = 60
     removals_per_hour: Count = 5  # 0 takes the form away
+    self_removal: bool = False
+
+    def __post_init__(self) -> None:
+        if self.self_removal and not self.removals_per_hour:
+            raise ValueError("self_removal needs the form, which removals_per_hour = 0 takes away")

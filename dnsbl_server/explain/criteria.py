@@ -98,13 +98,25 @@ def _removal(config: Config, zone: ZoneSettings) -> list[str]:
         "A temporary listing ends by itself when it expires."
         " A permanent one stays until an administrator removes it."
     ]
+    has_form = bool(zone.lookup_url and config.web.removals_per_hour)
     if zone.lookup_url:
-        paragraphs.append(f"To see why an address is listed and ask for removal: {zone.lookup_url}")
+        purpose = "To see why an address is listed" + (" and ask for removal" if has_form else "")
+        paragraphs.append(f"{purpose}: {zone.lookup_url}")
     if zone.contact:
         paragraphs.append(f"To ask for removal by mail, write to {zone.contact}.")
-    if not (zone.lookup_url or zone.contact):
-        paragraphs.append("To ask for removal, write to the contact in the zone's SOA record.")
-    paragraphs.append("An administrator decides each request.")
+    elif not has_form:
+        # The SOA's default contact is only a convention, but RFC 5321 requires this mailbox.
+        paragraphs.append(
+            "To ask for removal, write to the postmaster of the domain that refused your mail."
+        )
+    if config.web.self_removal:
+        paragraphs += [
+            "On the lookup page a sender can lift the automatic ban of an address at once, but"
+            " only one time for each address.",
+            "An administrator decides every other request.",
+        ]
+    else:
+        paragraphs.append("An administrator decides each request.")
     if zone.sites or set(zone.lists) - {LOCAL}:
         paragraphs.append(
             "What another site or list has listed, only they can remove;"

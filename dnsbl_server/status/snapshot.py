@@ -25,9 +25,13 @@ class Stored(NamedTuple):
     listings: dict[str, dict[str, int]]  # the active ones, by list and kind
     sources: list[SourceState]
     links: list[Link]
-    open_requests: int
+    waiting: list[pending.Queue]
     transfers: list[health.Count]
     transfer_problems: dict[str, str]  # by zone
+
+    @property
+    def open_requests(self) -> int:
+        return sum(queue.requests for queue in self.waiting)
 
 
 def file_lists(plan: Plan, errors: Mapping[str, str], now: int) -> list[FileList]:
@@ -68,7 +72,7 @@ async def stored(reader: Reader, plan: Plan, now: int, earlier: Stored | None = 
         await health.link_states(reader)
         if plan.config.federation or plan.config.directories
         else [],
-        len(await pending.open_requests(reader)),
+        await pending.queues(reader),
         await health.counts(reader),
         await health.problems(reader) if is_needed(plan.config) else {},
     )

@@ -27,6 +27,22 @@ class Pending(NamedTuple):
     size: int
 
 
+class Queue(NamedTuple):
+    """The open requests of one kind."""
+
+    kind: Literal["listing", "removal"]
+    requests: int
+    oldest: int
+
+
+class RemovalState(NamedTuple):
+    """What became of a request for removal, without anything that a person wrote."""
+
+    state: Literal["waiting", "approved", "declined"]
+    asked: int
+    decided: int | None
+
+
 class Decision(NamedTuple):
     action: Literal["approve", "reject"]
     author: Author
@@ -68,6 +84,40 @@ async def open_requests(reader: Reader) -> list[Pending]:
     return [_from_row(row) for row in rows]
 
 
+async def queues(reader: Reader) -> list[Queue]:
+    rows = await reader.rows(
+        "SELECT iif(action = ?, 'removal', 'listing') AS kind, count(*), min(time)"
+        f" FROM requests WHERE {_OPEN} GROUP BY kind ORDER BY kind DESC",
+        (REMOVAL,),
+    )
+    return [Queue._make(row) for row in rows]
+
+
+async def removal_state(reader: Reader, address: Network) -> RemovalState | None:
+    """That of an open request for this address if there is one, else of the one decided last."""
+    row = await reader.row(
+        "SELECT CASE d.action WHEN 'approve' THEN 'approved' WHEN 'reject' THEN 'declined'"
+        "  ELSE 'waiting' END, r.time, d.time"
+        " FROM requests r CROSS JOIN request_items i ON i.request = r.id AND i.key = ?"
+        " LEFT JOIN decisions d ON d.request = r.id"
+        " WHERE r.action = ? ORDER BY d.time IS NULL DESC, d.time DESC, r.id DESC LIMIT 1",
+        (address.key, REMOVAL),
+    )
+    return RemovalState._make(row) if row else None
+
+
+async def is_declined_since(reader: Reader, network: Network, since: int) -> bool:
+    """Whether an administrator has declined to remove an address in it."""
+    return bool(
+        await reader.value(
+            "SELECT 1 FROM decisions d CROSS JOIN requests r ON r.id = d.request"
+            " CROSS JOIN request_items i ON i.request = r.id AND i.key BETWEEN ? AND ?"
+            " WHERE d.action = 'reject' AND d.time >= ? AND r.action = ?",
+            (*key_range(network), since, REMOVAL),
+        )
+    )
+
+
 async def count_open_removals(reader: Reader) -> int:
     return int(
         await reader.value(
@@ -86,6 +136,10 @@ async def open_for(reader: Reader, target: Target) -> list[tuple[Pending, Target
         bounds,
     )
     return [(_from_row(row), from_key(row[-1])) for row in rows]
+
+
+async def open_removals_for(reader: Reader, network: Network) -> list[int]:
+    return [one.id for one, _ in await open_for(reader, network) if one.action == REMOVAL]
 
 
 async def items(

@@ -12,7 +12,7 @@ from dnsbl_server.explain.verdict import verdict_on
 from dnsbl_server.index.plan import Plan
 from dnsbl_server.lists import loader
 from dnsbl_server.model import LOCAL
-from dnsbl_server.store import Store, open_store, statistics
+from dnsbl_server.store import Store, open_store, pending, statistics
 from dnsbl_server.targets import Network
 from dnsbl_server.times import DAY
 from dnsbl_server.web.public import PublicVerdict, public_verdict
@@ -40,15 +40,25 @@ class Backend:
         self._readers = asyncio.Semaphore(_MAX_READERS)
 
     async def look_up(self, address: Network) -> PublicVerdict:
-        plan = await self._current_plan()
+        plan, now = await self._current_plan(), int(time.time())
         async with self._readers, self._open() as store, store.read() as reader:
-            return public_verdict(
-                await verdict_on(reader, plan, address, int(time.time())), self.zones
-            )
+            verdict = public_verdict(await verdict_on(reader, plan, address, now), self.zones)
+            if not verdict.is_removable:
+                return verdict
+            verdict = verdict.with_request(await pending.removal_state(reader, address), now)
+            if self.config.web.self_removal and verdict.is_ours_alone:
+                ban = await removals.liftable_ban(reader, address, now)
+                return verdict._replace(can_lift=ban is not None)
+            return verdict
 
-    async def request_removal(self, address: Network, contact: str, message: str) -> int:
+    async def request_removal(
+        self, address: Network, contact: str, message: str, *, lift: bool
+    ) -> tuple[int, bool]:
+        """The request's number, and whether it has been granted already."""
         async with self._writing, self._open() as store, store.write() as transaction:
-            return await removals.file_request(transaction, address, contact, message)
+            if lift and (number := await removals.lift(transaction, address, contact, message)):
+                return number, True
+            return await removals.file_request(transaction, address, contact, message), False
 
     async def days(self) -> list[Day]:
         """This site's active listings, at this time of each day. Empty if none are shown."""

@@ -18,7 +18,7 @@ from dnsbl_server.admin import removals
 from dnsbl_server.errors import InvalidValueError
 from dnsbl_server.explain import criteria
 from dnsbl_server.store import StoreError
-from dnsbl_server.targets import Network, parse_network
+from dnsbl_server.targets import Network, parse_network, unbracketed
 from dnsbl_server.times import HOUR, LAST_INSTANT, MINUTE, format_duration, format_instant
 from dnsbl_server.web.backend import Backend
 from dnsbl_server.web.limits import RateLimit, visitor
@@ -109,13 +109,15 @@ class Pages:
         who = self._take_turn(request, self._removals, settings.removals_per_hour)
         contact, message = form.get("contact", ""), form.get("message", "")
         try:
-            number = await self.backend.request_removal(address, contact, message)
+            number, is_lifted = await self.backend.request_removal(
+                address, contact, message, lift=verdict.can_lift
+            )
         except (InvalidValueError, removals.QueueFullError, StoreError) as error:
             self._removals.give_back(who)
             status, problem = _explained(error)
             return self._page("lookup", status, verdict=verdict, form=form, error=problem)
-        log.info("request %d: the removal of %s", number, address)
-        return self._page("received", verdict=verdict, number=number)
+        log.info("request %d: the removal of %s%s", number, address, ", granted" * is_lifted)
+        return self._page("lifted" if is_lifted else "received", verdict=verdict, number=number)
 
     async def _refusal(self, request: Request, error: Exception) -> Response:
         status, problem = _explained(error)
@@ -171,7 +173,9 @@ def _wants_json(request: Request) -> bool:
 def _network(text: str) -> Network | None:
     """Also as a bounce writes it: `[192.0.2.1]` or `[IPv6:2001:db8::1]`."""
     try:
-        return parse_network(text.strip().rstrip(".,;").strip("[]<>").lower().removeprefix("ipv6:"))
+        return parse_network(
+            unbracketed(text).strip().rstrip(".,;").strip("[]<>").lower().removeprefix("ipv6:")
+        )
     except InvalidValueError:
         return None
 

@@ -4,16 +4,19 @@ import re
 from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
+from dnsbl_server.categories import advice_for
 from dnsbl_server.explain.verdict import Finding, Verdict, ZoneVerdict
 from dnsbl_server.index.zone_table import SITES
 from dnsbl_server.model import DEFAULT_REASON, LOCAL, Listing, format_code
+from dnsbl_server.store.pending import RemovalState
 from dnsbl_server.targets import Asn
 from dnsbl_server.text import printable
-from dnsbl_server.times import format_instant
+from dnsbl_server.times import DAY, format_instant
 
 # An administrator or another list may have put one into a reason.
 _MAIL_ADDRESS = re.compile(r'(?:"[^"]*"|[^\s@<>(),;:]+)@[^\s@<>(),;]+')
 _TEST = "test"
+_DECLINED_SHOWN = 30 * DAY  # where a list does not say when its listing began
 
 
 class PublicListing(NamedTuple):
@@ -28,12 +31,27 @@ class PublicListing(NamedTuple):
     since: int | None = None
     expires: int | None = None
     permanent: bool = False  # if neither this nor `expires`, the list does not say
+    advice: str | None = None  # for whoever runs the listed server
 
 
 class PublicVerdict(NamedTuple):
     address: str
     listed: bool | None  # None if a list is unavailable and no other has it
     listings: list[PublicListing]
+    request: RemovalState | None = None  # one that waits, or was declined during this listing
+    can_lift: bool = False  # the sender may end the ban without an administrator
+
+    def with_request(self, request: RemovalState | None, now: int) -> "PublicVerdict":
+        if not (request and self.listings) or request.state == "approved":
+            return self
+        began = min(listing.since or now - _DECLINED_SHOWN for listing in self.listings)
+        return (
+            self if request.decided and request.decided < began else self._replace(request=request)
+        )
+
+    @property
+    def advice(self) -> list[str]:
+        return list(dict.fromkeys(one.advice for one in self.listings if one.advice))
 
     @property
     def ends(self) -> int | None:
@@ -58,7 +76,18 @@ class PublicVerdict(NamedTuple):
             }
             for listing in self.listings
         ]
-        return {"address": self.address, "listed": self.listed, "listings": objects}
+        found: dict[str, object] = {
+            "address": self.address,
+            "listed": self.listed,
+            "listings": objects,
+        }
+        if request := self.request:
+            found["request"] = {
+                "state": request.state,
+                "asked": format_instant(request.asked),
+                "decided": request.decided and format_instant(request.decided),
+            }
+        return found
 
 
 def public_verdict(verdict: Verdict, shown: Collection[str]) -> PublicVerdict:
@@ -86,6 +115,7 @@ def _listings(zone: ZoneVerdict, finding: Finding) -> Iterator[PublicListing]:
                 listing.since or None,
                 listing.expires,
                 permanent=listing.expires is None,
+                advice=advice_for(listing.reason) or None,
             )
         return
     summary = {
@@ -94,7 +124,10 @@ def _listings(zone: ZoneVerdict, finding: Finding) -> Iterator[PublicListing]:
         "primary": "It is listed in a zone that we copy from another server.",
     }.get(finding.list, f"It is in the list “{finding.list}”, which we include.")
     code, reason = format_code(finding.code), _public(finding.text)
-    yield PublicListing((), finding.list, code, summary, reason, expires=finding.expires)
+    advice = advice_for(finding.text) or None
+    yield PublicListing(
+        (), finding.list, code, summary, reason, expires=finding.expires, advice=advice
+    )
 
 
 def _summary(listing: Listing) -> str:

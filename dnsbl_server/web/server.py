@@ -15,11 +15,12 @@ from dnsbl_server.config.values import Endpoint
 from dnsbl_server.errors import DnsblError
 from dnsbl_server.store import open_store
 from dnsbl_server.web.backend import Backend
+from dnsbl_server.web.connections import MAX_CONNECTIONS, guarded_protocol
 from dnsbl_server.web.pages import Pages
 
 log = logging.getLogger(__name__)
 
-MAX_CONNECTIONS = 512
+_BACKLOG = 256  # so many are accepted at once, and each takes a file before it has a place
 STOP_SECONDS = 5
 
 
@@ -44,7 +45,9 @@ async def serve(config: Config) -> None:
             access_log=False,
             proxy_headers=False,
             server_header=False,
-            limit_concurrency=MAX_CONNECTIONS,
+            http=guarded_protocol(),
+            backlog=_BACKLOG,
+            limit_concurrency=2 * MAX_CONNECTIONS,  # work goes on for clients that have left
             timeout_graceful_shutdown=STOP_SECONDS,
         )
     )

@@ -154,10 +154,8 @@ def test_approving_a_removal_delists_the_machine_but_never_its_network(site):
     ask_removal(site, "203.0.113.9", message="\x1b[2Jplease\nhelp")
     assert "?[2Jplease help" in site.run("pending").stdout
     assert "postmaster@example.net" in site.run("approve", 1).stderr
-    assert "dnsbl allow" in site.run("approve", 2, status=1).stderr
-    assert list(active(site)) == ["203.0.113.0/24"]
-    admins.report(site, "203.0.113.9", into=ALLOW)
-    approve(site, 2)
+    assert "203.0.113.9 is allowed permanently" in site.run("approve", 2).stderr
+    assert (list(active(site)), list(active(site, ALLOW))) == (["203.0.113.0/24"], ["203.0.113.9"])
     assert site.json("pending") == []
 
 
@@ -229,3 +227,19 @@ def test_the_policy_follows_the_configuration(site):
         assert fact in text()
     assert "alice" not in text() and "ldap" not in text()
     assert "\n## Removal\n\n- A temporary listing" in site.run("policy").stdout
+
+
+@pytest.mark.parametrize(
+    ("zone", "web", "way"),
+    [
+        ("", "", "the postmaster of the domain that refused"),
+        ('contact = "abuse@example.org"', "", "write to abuse@example.org"),
+        ('lookup_url = "https://example.org/l"', "", "ask for removal: https://example.org/l"),
+        ('lookup_url = "https://example.org/l"', "removals_per_hour = 0", "the postmaster of"),
+    ],
+)
+def test_the_policy_names_one_way_to_appeal_and_it_exists(site, zone, web, way):
+    site.configure(f"[web]\n{web}", zone=zone)
+    sections = dict(criteria.describe(load_config(site.config)))
+    (offered,) = [text for text in sections["Removal"] if "ask for removal" in text]
+    assert way in offered

@@ -1,13 +1,21 @@
+import asyncio
 import json
 import re
 import signal
 import socket
 import time
+from contextlib import ExitStack, closing
 
 import pytest
+import uvicorn
+from starlette.applications import Starlette
+from uvicorn.server import ServerState
 
+from dnsbl_server.store import pending
 from dnsbl_server.targets import parse_address, parse_network
-from dnsbl_server.web import limits
+from dnsbl_server.web import connections, limits
+from tests.support import admins
+from tests.support.maillines import Desk, reject
 from tests.support.observed import Web
 from tests.support.processes import free_port, wait_until
 from tests.support.site import ZONE, Site
@@ -74,7 +82,14 @@ def test_unlisted_allowlisted_and_privately_listed_look_alike(web, address):
 
 
 @pytest.mark.parametrize(
-    "text", [" 192.0.2.7 ", "[192.0.2.7].", "::ffff:192.0.2.7", "[IPv6:2001:DB8::1]"]
+    "text",
+    [
+        " 192.0.2.7 ",
+        "[192.0.2.7].",
+        "mx.example.net[192.0.2.7]:",
+        "::ffff:192.0.2.7",
+        "[IPv6:2001:DB8::1]",
+    ],
 )
 def test_addresses_are_taken_as_bounces_write_them(web, text):
     assert web.json(text)["listed"]
@@ -196,3 +211,86 @@ def test_who_the_visitor_is(peer, forwarded, expected):
 def test_turns_come_back_after_the_period():
     limit, who = limits.RateLimit(60), parse_address("192.0.2.1")
     assert [limit.take(who, 2, now) for now in (0, 1, 20, 59.5, 60)] == [0, 0, 40, 1, 0]
+
+
+def test_a_requester_sees_the_state_of_the_request_and_nothing_private(web):
+    address = "192.0.2.61"
+    admins.report(web.site, address)
+    assert "request" not in web.json(address)
+    page = ask_removal(web, "192.0.2.104", address, message="secret-message").text
+    number = re.search(r"Request (\d+) was received", page)[1]
+    assert "A request for removal is waiting" in web.lookup(address).text
+    assert web.json(address)["request"]["state"] == "waiting"
+
+    admins.in_transaction(
+        web.site,
+        lambda t, _: pending.decide(
+            t, number, pending.Decision("reject", admins.BOB, "secret-why")
+        ),
+    )
+    shown = web.lookup(address).text + str(web.json(address))
+    assert "A request for removal was declined" in shown and "'declined'" in shown
+    assert not [word for word in ("@", "secret-", "bob", "alice") if word in shown]
+
+    admins.delist(web.site, address)
+    assert "request" not in web.json(address)
+    admins.report(web.site, address, now=int(time.time()) + 5)  # another listing, another case
+    assert "request" not in web.json(address)
+
+
+def test_a_sender_lifts_an_automatic_ban_once_and_only_if_that_is_switched_on(web, site):
+    assert "Remove the listing now" not in web.lookup("192.0.2.50").text
+    assert "was received" in ask_removal(web, "192.0.2.105", "192.0.2.50").text
+
+    own = Web(site, web="self_removal = true")
+    Desk(site).feed([reject("192.0.2.1")])
+    assert "only one time" in own.get("/policy").text
+    assert "Remove the listing now" in own.lookup("192.0.2.1").text
+    assert ask_removal(own, "192.0.2.1", "192.0.2.1", contact="nobody").status_code == 400
+    assert "is no longer listed" in ask_removal(own, "192.0.2.1", "192.0.2.1").text
+    assert own.json("192.0.2.1")["listed"] is False
+
+    Desk(site).feed([reject("192.0.2.1", sender="again@example.net")])
+    assert "Remove the listing now" not in own.lookup("192.0.2.1").text
+    assert "Request 2 was received" in ask_removal(own, "192.0.2.1", "192.0.2.1").text
+    assert own.json("192.0.2.1")["listed"]
+
+
+@pytest.mark.parametrize(
+    "half",
+    [
+        b"GET /lookup?q=192.0.2.1 HTTP/1.1\r\nHost: x\r\n",
+        b"GET /style.css HTTP/1.1\r\nHost: x\r\n\r\nGET / HT",
+        b"POST /removal HTTP/1.1\r\nHost: x\r\nContent-Length: 99\r\n\r\nq=",
+    ],
+)
+def test_half_sent_requests_shut_nobody_out(site, half):
+    web = Web(site, web="lookups_per_minute = 10000")
+    server = ("127.0.0.1", int(web.url.rpartition(":")[2]))
+    with ExitStack() as stack:
+        slow = stack.enter_context(socket.create_connection(server, 30, ("127.0.0.2", 0)))
+        slow.sendall(b"GET /policy HTTP/1.1\r\n")
+        for _ in range(connections.MAX_CONNECTIONS + 40):
+            stack.enter_context(socket.create_connection(server, 30)).sendall(half)
+        assert web.lookup("192.0.2.1").status_code == 200
+        slow.sendall(b"Host: x\r\n\r\n")  # the oldest, but from a client that holds one place
+        assert slow.recv(12) == b"HTTP/1.1 200"
+
+
+def test_a_connection_that_never_finishes_its_request_is_closed(monkeypatch):
+    monkeypatch.setattr(connections, "PATIENCE_SECONDS", 0.05)
+
+    async def run():
+        protocol, config = (
+            connections.guarded_protocol(),
+            uvicorn.Config(Starlette(), log_config=None),
+        )
+        server = await asyncio.get_running_loop().create_server(
+            lambda: protocol(config, ServerState(), {}), "127.0.0.1", 0
+        )
+        async with server, asyncio.timeout(30):
+            reader, writer = await asyncio.open_connection(*server.sockets[0].getsockname())
+            with closing(writer):
+                return await reader.read()
+
+    assert asyncio.run(run()) == b""
