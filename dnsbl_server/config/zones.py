@@ -1,15 +1,20 @@
 """[zones."NAME"]"""
 
 from dataclasses import dataclass, field
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
+from dnsbl_server.config.access_keys import ZoneAccess
 from dnsbl_server.config.federation import ZoneSharing
+from dnsbl_server.config.reader import SettingError, key_of
 from dnsbl_server.config.transfers import ZoneTransfers
 from dnsbl_server.config.values import Address, Cidr, Domain, Ttl, from_text
 from dnsbl_server.errors import InvalidValueError
 from dnsbl_server.model import LOCAL
 from dnsbl_server.names import MAX_WIRE_LENGTH, parse_domain
 from dnsbl_server.times import HOUR, MINUTE, WEEK
+
+if TYPE_CHECKING:
+    from dnsbl_server.config import Config
 
 MAX_LISTS = 32
 MAX_URL_BYTES = 200
@@ -45,8 +50,9 @@ def _parse_url(text: str) -> str:
 
 
 @dataclass(frozen=True, kw_only=True)
-class ZoneSettings(ZoneTransfers, ZoneSharing):
+class ZoneSettings(ZoneTransfers, ZoneSharing, ZoneAccess):
     lists: tuple[str, ...] = (LOCAL,)
+    allowlists: tuple[str, ...] = ()
     ttl: Ttl = 5 * MINUTE
     negative_ttl: Ttl = 10
     nameservers: tuple[Domain, ...] = ()
@@ -69,3 +75,34 @@ class ZoneSettings(ZoneTransfers, ZoneSharing):
             raise ValueError(f"a zone has at most {MAX_LISTS} lists")
         if len(set(self.lists)) < len(self.lists):
             raise ValueError("lists names a list twice")
+        if len(self.allowlists) > MAX_LISTS:
+            raise ValueError(f"a zone has at most {MAX_LISTS} allowlists")
+        if len(set(self.allowlists)) < len(self.allowlists):
+            raise ValueError("allowlists names a list twice")
+        if both := [name for name in self.allowlists if name in self.lists]:
+            raise ValueError(f"{both[0]} is in both lists and allowlists")
+        if self.allowlists and self.primary:
+            raise ValueError("a zone with a primary is a copy: set allowlists at the primary")
+
+
+def lists_in_use(config: "Config") -> list[str]:
+    """The [lists.NAME] that some zone answers from, or has as an allowlist."""
+    used = {name for zone in config.zones.values() for name in (*zone.lists, *zone.allowlists)}
+    return [name for name in config.lists if name in used]
+
+
+def allowlists_in_use(config: "Config", of_list: str | None = None) -> list[str]:
+    """The allowlists of all zones, or of those that answer from one list."""
+    zones = [zone for zone in config.zones.values() if of_list is None or of_list in zone.lists]
+    return list(dict.fromkeys(name for zone in zones for name in zone.allowlists))
+
+
+def check(config: "Config") -> None:
+    """Raises SettingError for an allowlist that cannot be one."""
+    for zone, settings in config.zones.items():
+        key = f"{key_of('zones', zone)}.allowlists"
+        for name in settings.allowlists:
+            if name not in config.lists:
+                raise SettingError(key, f"there is no [{key_of('lists', name)}]")
+            if (kind := config.lists[name].format) in ("generic", "acl", "aclkey"):
+                raise SettingError(key, f"{name} has the format {kind}, which allows no sender")

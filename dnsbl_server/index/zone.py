@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import NamedTuple
 
+from dnsbl_server.index.allowlist import Allowlist
 from dnsbl_server.index.live import LiveList
 from dnsbl_server.index.nodes import Nodes
 from dnsbl_server.index.packed import PackedTable
@@ -82,7 +83,7 @@ class Zone:
     authority: tuple[Record, ...] = ()  # goes with every positive answer
     address_sources: tuple[ListGroup, ...] = ()
     name_sources: tuple[ListGroup, ...] = ()
-    allowlist: LiveList | None = None
+    allowlist: Allowlist | None = None
     test_entries: PackedTable | None = None  # RFC 5782 section 5
     ttl: int = 0
     link: bytes = b""  # ends the TXT record of every address
@@ -95,11 +96,11 @@ class Zone:
 
     @property
     def allowlists(self) -> list[LiveList | PackedTable]:
-        return [self.allowlist] if self.allowlist else []
+        return self.allowlist.lists if self.allowlist else []
 
     @property
     def allowed_names(self) -> tuple[PackedTable, ...]:
-        return ()
+        return self.allowlist.name_tables if self.allowlist else ()
 
     def lookup(self, address: Network, now: int) -> list[Answer]:
         if address == NEVER_LISTED:
@@ -128,9 +129,12 @@ class Zone:
             subject = b".".join(split_labels(entry))
             return [(Answer("", hit.code, hit.text, ttl), subject) for hit in hits]
 
-        return [
+        listed = [
             found for source in self.name_sources for found in found_in(source.lists[0], source.ttl)
-        ] or found_in(self.test_entries, self.ttl)
+        ]
+        if listed and not (self.allowlist and self.allowlist.allows_name(name)):
+            return listed
+        return found_in(self.test_entries, self.ttl)
 
     def touches(self, block: Network) -> bool:
         """Whether anything in the block may be listed. Never false when something is."""
@@ -178,7 +182,7 @@ class Zone:
         end = block.last + 1
         if block.contains(NEVER_LISTED):
             yield from range(NEVER_LISTED.first, min(NEVER_LISTED.first + 2, end))
-        for one in (*filter(None, [self.allowlist]), *self._address_lists()):
+        for one in (*self.allowlists, *self._address_lists()):
             yield from (edge for edge in one.edges(block) if edge != end)
 
     def _address_lists(self) -> Iterator[LiveList | PackedTable]:

@@ -6,8 +6,9 @@ from functools import lru_cache
 from dnsbl_server.config import MAX_ZONES, transfers
 from dnsbl_server.config.federation import site_list
 from dnsbl_server.index import acl
+from dnsbl_server.index.allowlist import Allowlist, tables_of
 from dnsbl_server.index.apex import apex_records, glue
-from dnsbl_server.index.compiled import Part
+from dnsbl_server.index.compiled import CompiledList, Part
 from dnsbl_server.index.mirror import Mirror
 from dnsbl_server.index.nodes import Nodes
 from dnsbl_server.index.packed import PackedTable, small_table
@@ -86,7 +87,9 @@ def _primary(plan: Plan, mirror: Mirror, name: str, now: int) -> Iterator[Zone]:
         if (compiled := plan.files.get(one)) and not compiled.has_expired(now)
     }
     state = mirror.states.get(name) if transfers.is_needed(plan.config) else None
-    changed = max([mirror.last_change, *(compiled.modified for compiled in files.values())])
+    # An allowlist counts even past its $TIMESTAMP: without it, good senders would be listed.
+    allowlists = {one: plan.files[one] for one in settings.allowlists if one in plan.files}
+    changed = max([mirror.last_change, *(one.modified for one in (files | allowlists).values())])
     only_files = len(wanted) == len(settings.lists) and not settings.sites
     own = apex_records(
         plan,
@@ -95,6 +98,10 @@ def _primary(plan: Plan, mirror: Mirror, name: str, now: int) -> Iterator[Zone]:
         state.serial if state else changed,
         fixed_serial=state is not None,
     )
+    if len(allowlists) < len(settings.allowlists):
+        acls = [part.table for one in files.values() for part in one.parts if part.kind == "acl"]
+        yield _unavailable(apex, (*acls, *allowed))
+        return
     parts = [(one, part) for one, compiled in files.items() for part in compiled.parts]
     subzones = {b"", *(subzone for _, part in parts for subzone in part.subzones)}
     codes = {code for compiled in files.values() for code in compiled.codes}
@@ -125,13 +132,24 @@ def _primary(plan: Plan, mirror: Mirror, name: str, now: int) -> Iterator[Zone]:
             authority=tuple(r for _, r in own if r.type == NS and plan.mode.authority),
             address_sources=tuple(addresses),
             name_sources=tuple(names),
-            allowlist=mirror.lists.get(ALLOW),
+            allowlist=_allowlist(mirror, allowlists, subzone),
             test_entries=_test_entries(frozenset(tested), bool(names)),
             ttl=settings.ttl,
             link=f" {settings.link}".encode() + SUBJECT if settings.link else b"",
             acls=(*(part.table for _, part in parts if part.kind == "acl"), *allowed),
             incomplete=len(files) < len(wanted),
         )
+
+
+def _allowlist(mirror: Mirror, files: dict[str, CompiledList], subzone: bytes) -> Allowlist | None:
+    stored = [(ALLOW, mirror.lists[ALLOW])] if ALLOW in mirror.lists else []
+    tables = [
+        (name, table)
+        for name, compiled in files.items()
+        for table in tables_of(compiled, "addresses", subzone)
+    ]
+    names = [table for one in files.values() for table in tables_of(one, "names", subzone)]
+    return Allowlist((*stored, *tables), tuple(names)) if stored or files else None
 
 
 def _sources(parts: Iterable[tuple[str, Part]], kind: str, ttl: int) -> list[ListGroup]:

@@ -39,7 +39,7 @@ def respond(
     action = acl.decide((*zone_table.acls, *(zone.acls if zone else ())), client)
     if action and action.code == acl.IGNORE:
         return Response(zone=zone)
-    reply, relay = _reject(query), False
+    reply, relay = _reject(query), query.signed and not query.malformed
     if reply is None:
         assert query.question
         relay = (

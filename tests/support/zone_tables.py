@@ -107,20 +107,29 @@ def random_zone_table(rng):
             Part("names", names, subzones=(b"", to_wire("both"))),
             Part("records", records=records),
         ),
+        "friends": compiled(
+            Part("addresses", small_table(random_entries(rng, 6))),
+            Part("names", small_table({}, *(random_entries(rng, 5, random_domain) for _ in "ab"))),
+        ),
         "guard": compiled(Part("acl", guard)),
     }
     servers = tuple(f"{'n' * 60}.{n}.bl.test" for n in range(rng.choice([1, 4, 9])))
     zones = {
         "bl.test": ZoneSettings(
             lists=("local", "one"),
+            allowlists=rng.choice([(), ("friends",)]),
             lookup_url=rng.choice([None, "https://bl.test/lookup"]),
             nameservers=servers,
             addresses=dict.fromkeys(servers, (CLIENTS[0], CLIENTS[-1])),
         ),
         "sub.bl.test": ZoneSettings(lists=(), sites=("a", "b", "c"), quorum=rng.randint(1, 3)),
-        "files.test": ZoneSettings(lists=("mixed", "guard"), allow_query=tuple(CLIENTS[:7])),
+        "files.test": ZoneSettings(
+            lists=("mixed", "guard"), allowlists=("friends",), allow_query=tuple(CLIENTS[:7])
+        ),
         "copy.test": ZoneSettings(primary=Endpoint("127.0.0.1", 53)),
-        "broken.test": ZoneSettings(lists=("local", "missing")),
+        "broken.test": rng.choice(
+            [ZoneSettings(lists=("local", "missing")), ZoneSettings(allowlists=("missing",))]
+        ),
     }
     lists = dict.fromkeys([*files, "missing"], ListSettings(files=(Path("unread"),)))
     mode = ServerMode(authority=rng.random() < 0.3, global_acls=rng.choice([(), (), ("guard",)]))

@@ -62,13 +62,14 @@ bool next_answer(Bytes *run, uint32_t *code, Bytes *text);
 typedef struct { const Table *table; const Live *lives; size_t live_count, quorum; uint32_t ttl; } Source;
 typedef struct { const Source *items; size_t count; } Sources;
 typedef struct { const Table *items; size_t count; } Tables;
+typedef struct { Tables tables, names; const Live *lives; size_t live_count; } Allowlist;
 typedef struct {
     Bytes origin, soa, link;
     size_t apex_size, longest_node, row;
     uint32_t ttl, negative_ttl;
     PyObject *nodes, *glue, *authority;
     Sources addresses, names;
-    const Live *allowlist;
+    Allowlist allowlist;
     const Table *test_entries;
     Tables acls;
     int wildcards, incomplete;

@@ -42,6 +42,27 @@ static bool add_live(Found *found, const Source *source, int64_t now)
     return true;
 }
 
+/* index/allowlist.py */
+static int allows_address(const Allowlist *allowlist, const Block *address, int64_t now)
+{
+    LiveHit hit;
+    int allowed = 0;
+    for (size_t i = 0; !allowed && i < allowlist->live_count; i++)
+        allowed = live_list_lookup(&allowlist->lives[i], address, now, &hit);
+    for (size_t i = 0; !allowed && i < allowlist->tables.count; i++)
+        allowed = table_lookup(&allowlist->tables.items[i], address).size > 0;
+    return allowed;
+}
+
+static bool allows_name(const Allowlist *allowlist, const Name *name)
+{
+    int first_label;
+    for (size_t i = 0; i < allowlist->names.count; i++)
+        if (table_lookup_name(&allowlist->names.items[i], name, &first_label).size)
+            return true;
+    return false;
+}
+
 static bool find_address(const Zone *zone, Found *found, int64_t now)
 {
     const Block *address = found->address;
@@ -52,8 +73,7 @@ static bool find_address(const Zone *zone, Found *found, int64_t now)
         else if (!add_live(found, source, now))
             return false;
     }
-    LiveHit hit;
-    int allowed = found->count && zone->allowlist ? live_list_lookup(zone->allowlist, address, now, &hit) : 0;
+    int allowed = found->count ? allows_address(&zone->allowlist, address, now) : 0;
     if (allowed)
         found->count = 0;
     if (zone->test_entries && address->size == 4 && address->bytes[0] == 127) {
@@ -120,8 +140,11 @@ bool find(const Zone *zone, Found *found, const Answer *imposed, int64_t now)
     }
     if (found->address && !find_address(zone, found, now))
         return false;
+    size_t of_address = found->count;
     for (size_t i = 0; i < zone->names.count; i++)
         find_name(zone->names.items[i].table, zone->names.items[i].ttl, found);
+    if (found->count > of_address && allows_name(&zone->allowlist, name))
+        found->count = of_address;
     if (zone->names.count && !found->count && zone->test_entries)
         find_name(zone->test_entries, zone->ttl, found);
     return true;

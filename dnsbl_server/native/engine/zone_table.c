@@ -86,23 +86,23 @@ static bool load_sources(PyObject *kept, PyObject *tuple, Sources *sources)
 static bool load_zone(PyObject *kept, PyObject *description, void *item)
 {
     Zone *zone = item;
-    PyObject *origin, *soa, *link, *addresses, *names, *allowlist, *test_entries, *acls;
+    PyObject *origin, *soa, *link, *addresses, *names, *test_entries, *acls;
+    PyObject *allowed_tables, *allowed_lives, *allowed_names;
+    Allowlist *allowlist = &zone->allowlist;
     unsigned int apex_size, longest_node, row;
-    size_t allowlists;
     Tables tests;
-    if (!PyArg_ParseTuple(description, "SISIO!IpO!O!OOOOISOpI", &origin, &apex_size, &soa,
+    if (!PyArg_ParseTuple(description, "SISIO!IpO!O!OOOOOOISOpI", &origin, &apex_size, &soa,
                           &zone->negative_ttl, &PyDict_Type, &zone->nodes, &longest_node,
                           &zone->wildcards, &PyTuple_Type, &zone->glue, &PyTuple_Type,
-                          &zone->authority, &addresses, &names, &allowlist, &test_entries,
-                          &zone->ttl, &link, &acls, &zone->incomplete, &row)
+                          &zone->authority, &addresses, &names, &allowed_tables, &allowed_lives,
+                          &allowed_names, &test_entries, &zone->ttl, &link, &acls, &zone->incomplete, &row)
         || !load_bytes(kept, origin, &zone->origin) || !load_bytes(kept, soa, &zone->soa)
         || !load_bytes(kept, link, &zone->link) || !load_sources(kept, addresses, &zone->addresses)
         || !load_sources(kept, names, &zone->names) || !load_tables(kept, test_entries, &tests)
         || !load_tables(kept, acls, &zone->acls)
-        || !(zone->allowlist = load_each(kept, allowlist, sizeof(Live), live_list_load, &allowlists)))
+        || !load_tables(kept, allowed_tables, &allowlist->tables) || !load_tables(kept, allowed_names, &allowlist->names)
+        || !(allowlist->lives = load_each(kept, allowed_lives, sizeof(Live), live_list_load, &allowlist->live_count)))
         return false;
-    if (!allowlists)
-        zone->allowlist = NULL;
     zone->test_entries = tests.count ? tests.items : NULL;
     zone->apex_size = apex_size;
     zone->longest_node = longest_node;
