@@ -14,6 +14,7 @@ from dnsbl_server.config.ingest import IngestSettings, MapSettings, RoutingSetti
 from dnsbl_server.config.lists import ListSettings, with_routes
 from dnsbl_server.config.notifications import NotificationSettings
 from dnsbl_server.config.reader import SettingError, key_of, read_table
+from dnsbl_server.config.retention import RetentionSettings
 from dnsbl_server.config.server import ServerSettings
 from dnsbl_server.config.transfers import KeySettings, TransferSettings
 from dnsbl_server.config.values import Domain
@@ -51,6 +52,7 @@ class Config:
     directories: dict[str, DirectorySettings] = field(default_factory=dict)
     accountability: AccountabilitySettings = field(default_factory=AccountabilitySettings)
     web: WebSettings = field(default_factory=WebSettings)
+    retention: RetentionSettings = field(default_factory=RetentionSettings)
     notifications: NotificationSettings = field(default_factory=NotificationSettings)
 
     @property

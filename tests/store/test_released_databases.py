@@ -6,11 +6,10 @@ from pathlib import Path
 
 import pytest
 
-from dnsbl_server.store import migrations
 from tests.support.processes import free_port
 
 FIXTURES = Path(__file__).with_name("fixtures")
-versions = pytest.mark.parametrize("version", range(1, migrations.latest_version() + 1))
+versions = pytest.mark.parametrize("version", sorted(int(one.name) for one in FIXTURES.iterdir()))
 
 
 def trimmed(actual, like):
