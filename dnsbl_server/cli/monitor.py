@@ -61,7 +61,7 @@ def monitor(
         typer.Option(
             metavar="NAME",
             callback=one_of(get_args(Profile)),
-            help="With --dry-run: try classic or cautious.",
+            help="With --dry-run: try classic, cautious or balanced.",
         ),
     ] = None,
     as_json: Annotated[

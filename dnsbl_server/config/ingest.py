@@ -52,7 +52,7 @@ class MapSettings:
             raise ValueError("ip and asn must be different files")
 
 
-Profile = Literal["classic", "cautious"]
+Profile = Literal["classic", "cautious", "balanced"]
 JOURNAL = "journal"
 SYSLOG = "syslog"
 BUILT_IN_RULES = ("reject", "spam", "sasl", "trap", "prefix", "crowd", "asn", "import", "restart")

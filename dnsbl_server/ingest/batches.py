@@ -93,7 +93,9 @@ def _receive(receiver: Connection) -> Iterator[Batch]:
     try:
         while not isinstance(message := marshal.loads(receiver.recv_bytes()), str):
             rows, counts = message
-            yield Batch([Offence(Network(*client), *rest) for client, rest in rows], *counts)
+            yield Batch(
+                [Offence._make((Network(*client), *rest)) for client, rest in rows], *counts
+            )
     except (EOFError, OSError):
         message = "the process that parses the log ended early; import the log again"
     if message:

@@ -10,8 +10,8 @@ from typing import TypeVar
 from dnsbl_server.store import Store, StoreError, open_store
 
 RETRY_SECONDS = 0.5
-# Short, so that a signal is not kept waiting: the work is tried again anyway.
-LOCK_WAIT_MILLISECONDS = 2000
+# Short, so that a lock is soon reported: the work is tried again anyway.
+LOCK_WAIT_SECONDS = 2
 
 T = TypeVar("T")
 log = logging.getLogger(__name__)
@@ -27,8 +27,7 @@ class Database:
     async def connect(self) -> Store:
         if self._store is None:
             store = await self._stack.enter_async_context(open_store(self._path))
-            async with store.read() as reader:
-                await reader.rows(f"PRAGMA busy_timeout = {LOCK_WAIT_MILLISECONDS}")
+            store.patience = LOCK_WAIT_SECONDS
             self._store = store
         return self._store
 

@@ -1,12 +1,26 @@
-"""Opens the database and hands out snapshots and transactions."""
+"""Opens the database and hands out snapshots and transactions.
+
+SQLite has one write lock and no queue for it: a writer must ask at a moment when it is free.
+So ours ask every few milliseconds, and one that commits transaction after transaction steps aside
+for longer than that, several times a second. Long work is fair if its transactions are short.
+"""
 
 import asyncio
 import fcntl
 import os
 import sqlite3
 import time
-from collections.abc import AsyncIterator, Iterable, Iterator, Mapping, Sequence
+from collections.abc import (
+    AsyncIterator,
+    Awaitable,
+    Callable,
+    Iterable,
+    Iterator,
+    Mapping,
+    Sequence,
+)
 from contextlib import asynccontextmanager, contextmanager, suppress
+from functools import partial
 from itertools import chain
 from pathlib import Path
 from typing import Any, cast
@@ -15,12 +29,16 @@ import aiosqlite
 
 from dnsbl_server.config import cache_of
 from dnsbl_server.errors import DnsblError
-from dnsbl_server.store import migrations
+from dnsbl_server.store import disk, migrations
 
 Row = tuple[Any, ...]
 Parameters = Sequence[object] | Mapping[str, object]
 
+OLDEST_SQLITE = (3, 34)
 LOCK_WAIT_SECONDS = 30
+_ASK_MILLISECONDS = 8  # within which SQLite asks for the lock four times
+_TURN_SECONDS = 0.2
+_ASIDE_SECONDS = 0.012
 _KEYS_PER_STATEMENT = 900
 _ROWS_PER_STATEMENT = 500
 _CAUSES = {
@@ -125,22 +143,76 @@ def _parameters(rows: Sequence[Sequence[object]]) -> list[object]:
 class Store:
     """One connection. Tasks may share it; their snapshots and transactions take turns."""
 
-    def __init__(self, path: Path, connection: aiosqlite.Connection) -> None:
+    def __init__(
+        self, path: Path, connection: aiosqlite.Connection, *, is_shared: bool = True
+    ) -> None:
         self.path = path
+        self._is_shared = is_shared  # with other processes, as a scratch copy is not
         self._connection = connection
         self._turn = asyncio.Lock()
         self._shared_memory = f"{path.resolve()}-shm"
         self._identity = self._files()
+        self.patience: float = LOCK_WAIT_SECONDS  # how long a transaction waits for the lock
+        self._held = 0.0  # seconds with the lock since it was last left free
+        self._released_at = 0.0
 
     @asynccontextmanager
     async def read(self) -> AsyncIterator[Reader]:
-        async with self._begun("BEGIN"):
+        async with self._begun(partial(self._connection.execute_fetchall, "BEGIN")):
             yield Reader(self._connection)
 
     @asynccontextmanager
     async def write(self, now: int | None = None) -> AsyncIterator[Transaction]:
-        async with self._begun("BEGIN IMMEDIATE"):
-            yield Transaction(self._connection, int(time.time()) if now is None else now)
+        began = None
+        try:
+            async with self._begun(self._lock):
+                began, changes = time.monotonic(), self._connection.total_changes
+                yield Transaction(self._connection, int(time.time()) if now is None else now)
+                has_changed = self._connection.total_changes != changes
+            if has_changed and self._is_shared:
+                ring(self.path)
+        finally:
+            if began:
+                self._released_at = time.monotonic()
+                self._held += self._released_at - began
+
+    @asynccontextmanager
+    async def scratch_copy(self) -> AsyncIterator["Store"]:
+        """A snapshot to try changes on. Its file has no name, so it cannot be left behind."""
+        with explained(self.path):
+            copy = await aiosqlite.connect("", isolation_level=None)
+        try:
+            try:
+                await self._connection.backup(copy)
+            except sqlite3.Error as error:
+                raise StoreError(
+                    f"{self.path}: cannot copy it to the temporary directory, $TMPDIR ({error})"
+                ) from None
+            await copy.executescript("PRAGMA cache_size = -64000")
+            yield Store(self.path, copy, is_shared=False)
+        finally:
+            await copy.close()
+
+    async def compact(self) -> None:
+        """Writes the file afresh, so that it holds nothing that was deleted. Writers wait."""
+        async with self._turn:
+            with explained(self.path):
+                await self._asking("VACUUM")
+
+    async def empty_wal(self) -> bool:
+        """Old pages stay in the -wal file until it is emptied. False if a reader is using them."""
+        async with self._turn:
+            with explained(self.path):
+                # The first does the copying, and holds nobody up.
+                await self._connection.execute_fetchall("PRAGMA wal_checkpoint(PASSIVE)")
+                await self._connection.execute_fetchall("PRAGMA busy_timeout = 50")
+                try:
+                    is_busy = await Reader(self._connection).value(
+                        "PRAGMA wal_checkpoint(TRUNCATE)"
+                    )
+                finally:
+                    await self._connection.execute_fetchall(_wait_long())
+        return not is_busy
 
     def is_replaced(self) -> bool:
         """Whether the file was removed or another took its name. Such a store must be reopened."""
@@ -153,14 +225,35 @@ class Store:
         except OSError:
             return None
 
+    async def _lock(self) -> None:
+        free = time.monotonic() - self._released_at
+        if free >= _ASIDE_SECONDS or self._held > _TURN_SECONDS:
+            self._held = 0
+            if free < _ASIDE_SECONDS:
+                await asyncio.sleep(_ASIDE_SECONDS - free)
+        await self._asking("BEGIN IMMEDIATE")
+
+    async def _asking(self, statement: str) -> None:
+        """Runs a statement that needs the write lock. Left alone, SQLite asks ever more rarely."""
+        deadline = time.monotonic() + self.patience
+        script = f"PRAGMA busy_timeout = {_ASK_MILLISECONDS}; {statement}; {_wait_long()}"
+        while True:
+            try:
+                await self._connection.executescript(script)
+                return
+            except sqlite3.OperationalError as error:
+                if not _is_busy(error) or time.monotonic() > deadline:
+                    await self._connection.execute_fetchall(_wait_long())
+                    raise
+
     @asynccontextmanager
-    async def _begun(self, begin: str) -> AsyncIterator[None]:
+    async def _begun(self, begin: Callable[[], Awaitable[object]]) -> AsyncIterator[None]:
         async with self._turn:
             if self.is_replaced():
                 raise StoreError(f"{self.path}: the database was replaced or removed")
             with explained(self.path):
                 try:
-                    await self._connection.execute_fetchall(begin)
+                    await begin()
                     # A newer release may have migrated it since it was opened.
                     version = await Reader(self._connection).value("PRAGMA user_version")
                     _refuse_newer(self.path, version)
@@ -172,6 +265,12 @@ class Store:
                     raise
 
 
+def ring(database: Path) -> None:
+    """Wakes those who wait for a commit: see watch.py."""
+    with suppress(OSError):
+        os.utime(f"{os.path.realpath(database)}-wal")
+
+
 @contextmanager
 def explained(path: Path) -> Iterator[None]:
     """Turns SQLite's errors into a StoreError that says what to do."""
@@ -180,13 +279,36 @@ def explained(path: Path) -> Iterator[None]:
     except sqlite3.ProgrammingError:
         raise
     except sqlite3.DatabaseError as error:
-        cause = _CAUSES.get(getattr(error, "sqlite_errorcode", 0) & 0xFF)
+        cause = _cause(path, getattr(error, "sqlite_errorcode", 0) & 0xFF)
         raise StoreError(f"{path}: {cause} ({error})" if cause else f"{path}: {error}") from None
+
+
+def _cause(path: Path, code: int) -> str | None:
+    """SQLite has several words for a file that cannot be written, and none says why."""
+    if code in (sqlite3.SQLITE_IOERR, sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_READONLY):
+        if problem := disk.ownership_problem(path):
+            return f"{problem}; `sudo dnsbl doctor` says how to mend that"
+        if disk.is_full(path):
+            code = sqlite3.SQLITE_FULL
+    return _CAUSES.get(code)
+
+
+def _is_busy(error: sqlite3.OperationalError) -> bool:
+    return error.sqlite_errorcode & 0xFF == sqlite3.SQLITE_BUSY
+
+
+def _wait_long() -> str:
+    return f"PRAGMA busy_timeout = {int(LOCK_WAIT_SECONDS * 1000)}"
 
 
 @asynccontextmanager
 async def open_store(path: Path, *, create: bool = True) -> AsyncIterator[Store]:
     """Opens the database, creating it or bringing it to this version's schema as needed."""
+    if sqlite3.sqlite_version_info < OLDEST_SQLITE:
+        raise DnsblError(
+            f"this Python has SQLite {sqlite3.sqlite_version};"
+            f" dnsbl-server needs {'.'.join(map(str, OLDEST_SQLITE))} or later"
+        )
     try:
         if not (path.exists() and path.stat().st_size):
             if not create or is_served(path):
@@ -194,7 +316,7 @@ async def open_store(path: Path, *, create: bool = True) -> AsyncIterator[Store]
                     f"{path}: the database is missing or empty; put it back or run `dnsbl restore`"
                     " (to start a new one, stop the server first)"
                 )
-            path.parent.mkdir(parents=True, exist_ok=True)
+            disk.create(path)
     except OSError as error:
         raise StoreError(f"{path}: {error.strerror}") from None
     with explained(path):
@@ -204,7 +326,7 @@ async def open_store(path: Path, *, create: bool = True) -> AsyncIterator[Store]
             version = await _schema_version(Reader(connection), path)
             await _use_wal(connection)
             await connection.executescript(
-                "PRAGMA synchronous = FULL; PRAGMA cache_size = -16000;"
+                "PRAGMA synchronous = FULL; PRAGMA cache_size = -16000; PRAGMA secure_delete = ON;"
                 " PRAGMA journal_size_limit = 67108864; PRAGMA user_version"
             )
         store = Store(path, connection)  # now that a read has made the -shm file
@@ -217,6 +339,7 @@ async def open_store(path: Path, *, create: bool = True) -> AsyncIterator[Store]
         yield store
     finally:
         await connection.close()
+        disk.hand_over_cache(path)
 
 
 async def _schema_version(reader: Reader, path: Path) -> int:
@@ -246,7 +369,7 @@ async def _use_wal(connection: aiosqlite.Connection) -> None:
             await connection.execute_fetchall("PRAGMA journal_mode = WAL")
             return
         except sqlite3.OperationalError as error:
-            if error.sqlite_errorcode & 0xFF != sqlite3.SQLITE_BUSY or time.monotonic() > deadline:
+            if not _is_busy(error) or time.monotonic() > deadline:
                 raise
         await asyncio.sleep(0.01)
 
@@ -261,13 +384,17 @@ def served(database: Path) -> Iterator[None]:
     mark = _mark(database)
     try:
         mark.parent.mkdir(exist_ok=True)
-        mark.touch()
+        descriptor = os.open(mark, os.O_RDONLY | os.O_CREAT, 0o644)
     except OSError:
+        descriptor = None
+    try:
+        if descriptor is not None:
+            fcntl.flock(descriptor, fcntl.LOCK_SH)
         yield
-        return
-    with mark.open("rb") as file:
-        fcntl.flock(file, fcntl.LOCK_SH)
-        yield
+    finally:
+        if descriptor is not None:
+            os.close(descriptor)
+        disk.hand_over_cache(database)
 
 
 def is_served(database: Path) -> bool:

@@ -3,6 +3,9 @@
 A run is one import, or all the following of one source; the tables keep it in the column `reading`.
 A line that other runs have counted N times is passed over the first N times that this one sees it.
 So a log read twice adds nothing, and two identical lines in one log are two offences.
+
+When a line's row is pruned, its digest moves to `pruned_lines`. When that is dropped in turn, the
+horizon moves past the line's time, and no line from before the horizon counts.
 """
 
 import hashlib
@@ -24,16 +27,36 @@ def new_import() -> int:
     return -time.time_ns()
 
 
-async def are_new(transaction: Transaction, run: int, digests: Sequence[int]) -> list[bool]:
+async def are_new(
+    transaction: Transaction, run: int, digests: Sequence[int], times: Sequence[int] = ()
+) -> list[bool]:
     """For each line in turn, whether it counts. The caller records those that do."""
+    ((horizon, has_pruned),) = await transaction.rows(
+        "SELECT horizon, EXISTS (SELECT 1 FROM pruned_lines) FROM pruned"
+    )
+    verdicts = await _are_unseen(transaction, run, digests, has_pruned)
+    if horizon and times:
+        return [is_new and when > horizon for is_new, when in zip(verdicts, times, strict=True)]
+    return verdicts
+
+
+async def _are_unseen(
+    transaction: Transaction, run: int, digests: Sequence[int], has_pruned: bool
+) -> list[bool]:
+    wanted = sorted(set(digests))
     counted: dict[int, int] = dict(
         await transaction.rows_in(
             "SELECT digest, count(*) FROM infractions"
             " WHERE reading != ? AND digest IN ({keys}) AND digest NOT NULL GROUP BY digest",
-            sorted(set(digests)),
+            wanted,
             run,
         )
     )
+    if has_pruned:
+        for digest, count in await transaction.rows_in(
+            "SELECT digest, count FROM pruned_lines WHERE digest IN ({keys})", wanted
+        ):
+            counted[digest] = counted.get(digest, 0) + count
     if not counted:
         return [True] * len(digests)
     rows = await transaction.rows_in(
