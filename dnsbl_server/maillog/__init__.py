@@ -1,1 +1,6 @@
-"""From log lines to offences. No I/O. `programs/` has one module for each program."""
+"""From log lines to observations. No I/O.
+
+A line passes through `records` (JSON and CRI records become lines), `headers` (stamp, host and
+tag come off), its program's module in `programs/` (the message becomes events) and `judge` (each
+event gets a category and a rule). `parser` drives them.
+"""

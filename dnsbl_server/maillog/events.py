@@ -1,13 +1,7 @@
-"""What a mail server's line says, before anyone decides whether it is an offence."""
+"""What a program's line says, before anyone decides whether it is an offence."""
 
-import json
-import re
-import zlib
-from collections.abc import Callable
 from typing import Literal, NamedTuple
-
-MAX_REMEMBERED = 1000
-MAX_WAITING_LINES = 100
+from zlib import crc32
 
 QUOTED = r'"(?:[^"\\]|\\.)*+"'
 IP = r"[0-9A-Fa-f:.]{2,45}+(?:%[\w.-]++)?"
@@ -15,76 +9,65 @@ IP = r"[0-9A-Fa-f:.]{2,45}+(?:%[\w.-]++)?"
 Kind = Literal[
     "reject",  # of a connection, sender or recipient, by the server itself
     "content",  # by a milter or content filter
-    "sasl",
+    "sasl",  # a failed login
+    "accepted",  # the server has queued a message
+    "tagged",  # a filter calls an accepted message spam
     "recipient",  # nothing but whom the client wrote to
+    "amend",  # the sender or the login of a connection, which its earlier lines did not give
+    "note",  # nothing to report; `reply` says why
 ]
+
+
+class Line(NamedTuple):
+    text: str
+    time: int
+    label: int | None  # a number for its stamp; None if that cannot be read
+    host: str
+    tag: str  # empty in a program's own file
+    pid: str
+    message: str
 
 
 class LogEvent(NamedTuple):
     kind: Kind
     client: str
-    temporary: bool = False
+    name: str = ""  # the client's, if the server has confirmed it by a forward lookup
+    sender: str | None = None
+    connection: str = ""  # the same for all the events of one connection or message
+    authenticated: bool = False
     reply: str = ""
+    temporary: bool = False
     recipients: tuple[str, ...] = ()
     echoes: tuple[str, ...] = ()  # what the client chose, which the reply may quote
+    is_classic: bool = True  # False for the kinds of line that only a category can make count
     queue_id: str = ""  # of a message that another log may tell of too
+    category: str = ""  # if the kind of line settles it, whatever the reply
+    fallback: str = ""  # the category if no rule knows the reply
     by_list: bool = False  # refused because of a blocklist that the line does not name
     notes: str = ""  # more text in which a list may be named
     line: str | None = None  # if the event is that of an earlier line
 
 
-class Sessions:
-    """What earlier lines said about each queue id. Old ids are forgotten."""
-
-    def __init__(self, saved: str = "") -> None:
-        clients, waiting = json.loads(saved) if saved else ({}, {})
-        self.clients: dict[str, str] = clients
-        # Lines whose client is yet to be named: each whole, and what follows its queue id.
-        self.waiting: dict[str, list[tuple[str, str]]] = waiting
-
-    def save(self) -> str:
-        return json.dumps([self.clients, self.waiting]) if self.clients or self.waiting else ""
-
-    def remember(self, key: str, client: str) -> None:
-        self.clients[key] = client
-        if len(self.clients) > 2 * MAX_REMEMBERED:
-            self.clients = dict(list(self.clients.items())[-MAX_REMEMBERED:])
-
-    def hold(self, key: str, line: str, text: str) -> None:
-        lines = self.waiting.setdefault(key, [])
-        if len(lines) < MAX_WAITING_LINES:
-            lines.append((line, text))
-        if len(self.waiting) > MAX_REMEMBERED:
-            del self.waiting[next(iter(self.waiting))]
+def passed_over(reason: str) -> list[LogEvent]:
+    """What a parser returns for a line that it knows, and that gives nothing to report."""
+    return [LogEvent("note", "", reply=reason)]
 
 
-class Line(NamedTuple):
-    text: str
-    stamp: str
-    host: str
-    program: str
-    message: str
+REMEMBERED = passed_over("kept for a later line")
+UNREADABLE = passed_over("looks like a rejection, but could not be read")
 
 
-class Program(NamedTuple):
-    """What a parser declares about the program whose log it reads."""
-
-    name: str
-    tags: str  # a regular expression for its syslog tags
-    parse: Callable[[Line, Sessions], list[LogEvent]]
-    # A line reaches `parse` only if it holds one of these words.
-    marks: tuple[str, ...]
-    login_marks: tuple[str, ...] = ()  # the same, for the setting `sasl`
-    opening: re.Pattern[str] | None = None  # how lines begin in its own files, which have no tag
-    is_filter: bool = False  # it judges messages that a mail server logs too
+def verdict(category: str, client: str, connection: str, name: str = "") -> LogEvent:
+    """A refusal whose line has no reply, because the kind of line says it all."""
+    return LogEvent("reject", client, name, None, connection, is_classic=False, category=category)
 
 
 # A message's number is a hash of its queue id, with this bit set if a filter logged the line.
 FROM_FILTER = 1
 
 
-def message_number(queue_id: str, program: Program) -> int:
-    return zlib.crc32(queue_id.encode()) << 1 | (FROM_FILTER if program.is_filter else 0)
+def message_number(queue_id: str, by_filter: bool) -> int:
+    return crc32(queue_id.encode()) << 1 | (FROM_FILTER if by_filter else 0)
 
 
 def counterpart(message: int) -> int:

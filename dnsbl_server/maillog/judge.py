@@ -1,62 +1,38 @@
-"""Whether an event is an offence, and under which rule.
+"""Gives each event its category, and the rule by which `classic` and `cautious` count it.
 
 Only the server's own words decide. Whatever the client chose is taken out of the reply first.
 """
 
 import re
-from collections.abc import Iterable
 from functools import lru_cache
+from typing import NamedTuple
 
+from dnsbl_server import categories
 from dnsbl_server.config import Config
 from dnsbl_server.escalation.policy import policy_of
+from dnsbl_server.maillog import replies
 from dnsbl_server.maillog.events import LogEvent
 
 
-def _any_of(*phrases: str) -> re.Pattern[str]:
-    return re.compile("|".join(phrases))
+class Judgement(NamedTuple):
+    category: str
+    rule: str = ""
+    cause: str = ""
+    excuse: str = ""  # why there is no rule
 
 
-# These are matched against the reply in lower case.
-_GREYLISTING = _any_of("gr[ea]y[ -]?list", "postgrey")
-_COME_BACK = _any_of(
-    r"^(?:4.. )?4\.2\.0",
-    "again later",
-    "again in ",
-    "try later",
-    "try again",
-    "please retry",
-    "back later",
-    "service (?:is |currently |temporarily )unavailable",
-)
-_OUR_FAULT = _any_of(
-    # RFC 3463: X.3 is our mail system, X.4.3 our directory server, X.2.2 a full mailbox.
-    r"^(?:[45].. )?(?:4\.3\.|5\.3\.[0-25]|[45]\.4\.3|[45]\.2\.2)",
-    "configuration (?:error|problem)",
-    "lookup failure",
-    "insufficient (?:system storage|disk space)",
-    "disk (?:is )?full",
-    "no space left",
-    "queue file write error",
-    "local problem",
-    "internal (?:server )?error",
-    "ports busy",
-    "mail transport (?:unavailable|error)",
-    "over quota|quota exceeded|mailbox (?:is )?full",
-    "open resolver|public resolver",  # a list's way to refuse our resolver
-)
-_PASSING_FAULT = _any_of(
-    "fail(?:ed|ure)",
-    "error",
-    "could not|couldn't|unable to|cannot (?:be )?(?:resolve|connect|open)",
-    "timed? ?out",
-    "connection refused|lost connection|no route to host|network is unreachable",
-    "temporarily suspended",
-    "in progress",
-    "lookup defer|did not complete",
-)
-_RELAYING = _any_of("relay access denied", "relaying denied", "relay not permitted")
-_SASL_FAULT = _any_of("connection lost", "temporary", "generic failure", "transient", "aborted")
-_CLIENTS_TEXT = re.compile(r"<[^<>]*+>|(?<!\S)[^\s@]*+@\S*|\b(?:helo|ehlo)=\S+", re.IGNORECASE)
+_EXCUSES = {
+    categories.OUR_FAULT: "our own fault",
+    categories.GREYLISTING: "greylisting",
+    categories.LIMIT: "a limit of size or rate",
+    categories.IGNORED: "the reply is in ignore_replies",
+    categories.OWN_LIST: "this list caused the rejection",
+}
+_NOT_CLASSIC = "this profile does not count this kind of line"
+_TEMPORARY = "a temporary rejection"
+_NO_KEYWORD = "the filter's reply holds none of the keywords"
+_ACCEPTED = Judgement(categories.ACCEPTED, excuse="accepted mail")
+_TAGGED = Judgement(categories.TAGGED, excuse="accepted mail, marked as spam")
 
 
 class Judge:
@@ -64,65 +40,129 @@ class Judge:
         self._settings = config.ingest
         self._profile = policy_of(config).profile
         self._traps = frozenset(config.ingest.traps)
-        self._ignored = [text.lower() for text in config.ingest.ignore_replies]
-        zones = "|".join(map(re.escape, config.zones))
-        self._own_zone = re.compile(rf"(?<![\w.-])(?:{zones})(?!\.?[\w-])")
-        self._weigh = lru_cache(maxsize=1024)(self._weigh_reply)
+        self._ignored = [" ".join(text.lower().split()) for text in config.ingest.ignore_replies]
+        # The longest phrase first, so that it can make an exception to a shorter one.
+        self._phrases = sorted(
+            (
+                (phrase, name)
+                for name, some in getattr(config.ingest, "replies", {}).items()
+                for phrase in some
+            ),
+            key=lambda item: -len(item[0]),
+        )
+        zones = "|".join(map(re.escape, config.zones)) or "(?!)"
+        # A mail server that has an access key asks KEY.zone.
+        self._own_zone = re.compile(rf"(?<![\w.-])(?:[\w-]{{16,63}}\.)?(?:{zones})(?!\.?[\w-])")
+        self._weigh = lru_cache(maxsize=4096)(self._weigh_reply)
 
-    def rule_for(self, event: LogEvent) -> str | None:
-        kind, temporary, reply = event.kind, event.temporary, event.reply
-        if self._traps and self._is_trap(event.recipients):
-            return "trap"
-        if kind == "recipient":
-            return None
+    def judge(self, event: LogEvent) -> Judgement | None:
+        """None if the event is nothing to report."""
+        kind = event.kind
+        if kind == "accepted":
+            return _ACCEPTED
+        if kind == "tagged":
+            return _TAGGED
         if kind == "sasl":
-            counts = self._settings.sasl and not _SASL_FAULT.search(reply.lower())
-            return "sasl" if counts else None
-        if not self._profile.count_own and (event.by_list or self._is_marked(event.notes)):
-            return None
-        return self._weigh(kind, temporary, _servers_words(reply, event.client, event.echoes))
+            return self._of_login(event)
+        found = None
+        if kind != "recipient":
+            found = self._weigh(
+                replies.servers_words(event.reply, event.client, event.echoes),
+                kind == "content",
+                event.temporary,
+                event.is_classic,
+                event.by_list or (bool(event.notes) and self.names_this_list(event.notes)),
+                event.category,
+                event.fallback,
+            )
+        if self._traps and self.trap_in(event):
+            is_own = found and found.category == categories.OWN_LIST
+            return Judgement(categories.OWN_LIST if is_own else categories.TRAP, "trap")
+        return found
 
-    def _weigh_reply(self, kind: str, temporary: bool, reply: str) -> str | None:
-        text = reply.lower()
-        if _GREYLISTING.search(text) or _OUR_FAULT.search(text):
-            return None
-        if temporary and (_COME_BACK.search(text) or _PASSING_FAULT.search(text)):
-            return None
-        if any(phrase in text for phrase in self._ignored):
-            return None
-        if temporary and not (self._profile.count_temporary or _RELAYING.search(text)):
-            return None
-        if not self._profile.count_own and (self._own_zone.search(text) or self._is_marked(reply)):
-            return None
-        if kind == "reject":
-            return "reject"
-        return "spam" if any(word in reply for word in self._settings.keywords) else None
-
-    def _is_marked(self, text: str) -> bool:
-        return any(mark in text for mark in self._settings.own_marks)
-
-    def _is_trap(self, recipients: Iterable[str]) -> bool:
-        return any(
-            address in self._traps or address[address.rfind("@") :] in self._traps
-            for address in map(str.lower, recipients)
+    def names_this_list(self, text: str) -> bool:
+        return any(mark in text for mark in self._settings.own_marks) or bool(
+            self._own_zone.search(text.lower())
         )
 
+    def trap_in(self, event: LogEvent) -> str:
+        for recipient in event.recipients:
+            address = recipient.lower()
+            if address in self._traps or address[address.rfind("@") :] in self._traps:
+                return recipient
+        return ""
 
-def _servers_words(reply: str, client: str, echoes: Iterable[str]) -> str:
-    reply = reply.replace(client, "") if len(client) > 6 else reply
-    lowered = reply.lower()
-    for echo in echoes:
-        domain = echo.rpartition("@")[2].lower()
-        if not domain or domain not in lowered:
-            continue
-        if "@" in echo:
-            reply = reply.replace(echo, "@").replace(re.sub(r'\\(.)|"', r"\1", echo), "@")
-        # A name without a dot is taken out only where it is called the HELO name: otherwise a
-        # client could remove the server's own words by choosing one of them. For the same reason
-        # the name of a list stays.
-        if "." in domain.strip(".") and " " not in domain and domain.strip(".0123456789"):
-            where = r"(?<![\w.-])(?<!using )(?<!listed at )"
+    def _of_login(self, event: LogEvent) -> Judgement | None:
+        if not self._settings.sasl:
+            return None
+        if replies.SASL_FAULT.search(event.reply.lower()):
+            return Judgement(categories.OUR_FAULT, excuse=_EXCUSES[categories.OUR_FAULT])
+        if event.is_classic:
+            return Judgement(categories.LOGIN, "sasl")
+        return Judgement(categories.LOGIN, excuse=_NOT_CLASSIC)
+
+    def _weigh_reply(
+        self,
+        reply: str,
+        by_filter: bool,
+        temporary: bool,
+        is_classic: bool,
+        is_own: bool,
+        settled: str,
+        fallback: str,
+    ) -> Judgement:
+        words = replies.without_addresses(reply)
+        text, cause = words.lower(), ""
+        if category := settled:
+            is_own = is_own and category != categories.OUR_FAULT
         else:
-            where = r"(?:(?<=helo )|(?<=ehlo )|(?<=helo name ))"
-        reply = re.sub(rf"{where}{re.escape(domain)}(?!\.?[\w-])", "", reply, flags=re.IGNORECASE)
-    return _CLIENTS_TEXT.sub("", reply) if "@" in reply or "<" in reply or "=" in reply else reply
+            category, cause = replies.categorise(
+                words, temporary=temporary, by_filter=by_filter, keywords=self._settings.keywords
+            )
+            is_own = (is_own or self.names_this_list(words)) and not replies.FAULT.search(text)
+        given = next((name for phrase, name in self._phrases if phrase in text), "")
+        if any(phrase in text for phrase in self._ignored):
+            given = categories.IGNORED
+        is_own = is_own or given == categories.OWN_LIST
+
+        if given in categories.ABUSE:
+            excuse = ""
+        elif given in _EXCUSES and given != categories.OWN_LIST:
+            excuse = _EXCUSES[given]
+        elif settled == categories.OUR_FAULT:
+            excuse = _EXCUSES[settled]
+        else:
+            excuse = self._classic_excuse(words, by_filter, temporary)
+        if is_own and not self._profile.count_own:
+            excuse = _EXCUSES[categories.OWN_LIST]
+        if not is_classic:
+            excuse = excuse or _NOT_CLASSIC
+
+        if is_own:
+            category, cause = categories.OWN_LIST, ""
+        elif given:
+            category, cause = given, cause if given == category else ""
+        elif category == categories.UNKNOWN:
+            category, cause = (fallback, "") if fallback else (category, replies.cause_of(words))
+        if category == categories.OUR_FAULT:
+            excuse = _EXCUSES[category]
+        return Judgement(
+            category, "" if excuse else "spam" if by_filter else "reject", cause, excuse
+        )
+
+    def _classic_excuse(self, words: str, by_filter: bool, temporary: bool) -> str:
+        """By these rules every rejection counts, unless its words excuse it."""
+        text = words.lower()
+        if replies.GREYLISTING.search(text) or (temporary and replies.COME_BACK.search(text)):
+            return _EXCUSES[categories.GREYLISTING]
+        if replies.SIZE.search(text):
+            return _EXCUSES[categories.LIMIT]
+        if replies.FAULT.search(text) or replies.FAULT_CODE.search(text):
+            return _EXCUSES[categories.OUR_FAULT]
+        if temporary and replies.PASSING_FAULT.search(text):
+            return _TEMPORARY
+        if temporary and not (self._profile.count_temporary or replies.RELAYING.search(text)):
+            return _TEMPORARY
+        if by_filter and not any(word in words for word in self._settings.keywords):
+            return _NO_KEYWORD
+        return ""
