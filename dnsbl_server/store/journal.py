@@ -5,6 +5,7 @@ of it, so `changes_since` also reports the listings whose expiry lies between th
 look and now, whichever way the clock went.
 """
 
+import zlib
 from collections import defaultdict
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -52,6 +53,24 @@ async def last_change(reader: Reader) -> int:
     )
 
 
+async def next_expiry(reader: Reader, now: int) -> int | None:
+    """The first time after now at which a listing, of any list, expires."""
+    when: int | None = await reader.value(
+        "SELECT min(expires) FROM listings WHERE expires > ? AND NOT removed", (now,)
+    )
+    return when
+
+
+async def mark(reader: Reader, at: Position) -> str:
+    """Stands for the rows that led up to a position; empty if they are gone.
+
+    A database that was copied back by hand and written again can reach the same position by other
+    changes. It has another mark there.
+    """
+    rows = await reader.rows("SELECT * FROM journal WHERE seq BETWEEN ?1 - 63 AND ?1", (at.seq,))
+    return f"{zlib.crc32(repr(rows).encode()):08x}" if rows else ""
+
+
 async def changes_since(
     reader: Reader, old: Position | None, now: int, limit: int = KEPT_ROWS
 ) -> tuple[Position, Changes | None]:
@@ -67,6 +86,8 @@ async def changes_since(
     rows = []
     if new.seq != old.seq:
         rows += await reader.rows("SELECT list, key FROM journal WHERE seq > ?", (old.seq,))
+        if len(rows) != new.seq - old.seq:  # some have been deleted
+            return new, None
     if now != old.time:
         rows += await reader.rows(
             "WITH lapsed AS (SELECT list, key FROM listings"
