@@ -1,18 +1,20 @@
 """[lists.NAME]"""
 
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 from urllib.parse import urlsplit
 
 from dnsbl_server.config.formats import DATASET_TYPES as DATASET_TYPES
 from dnsbl_server.config.formats import FORMATS
 from dnsbl_server.config.values import Code, Duration, from_text
+from dnsbl_server.config.zones import ZoneSettings
 from dnsbl_server.textfile import MAX_FILE_BYTES
 from dnsbl_server.times import HOUR
 
+Use = Literal["blocklist", "allowlist", "both"]
 _UNITS = {"": 1, "k": 1024, "m": 1024**2, "g": 1024**3}
 
 
@@ -53,6 +55,7 @@ class ListSettings:
     max_size: Annotated[int, _read_size] = 512 * 1024**2
     guard: bool = True
     routes: Path | None = None
+    use: Use = field(default="blocklist", metadata={"derived": True})  # from the zones
 
     # Values that the file has no key for. A subclass may make fields of them.
     quick_start = False  # serve before the list has loaded
@@ -75,17 +78,15 @@ class ListSettings:
         return self.url is not None or self.quick_start
 
 
-@dataclass(frozen=True, kw_only=True)
-class DatasetSettings(ListSettings):
-    """A list on the command line of `dnsbl-rbldnsd`, with the flags that bear on it."""
-
-    quick_start: bool = False
-    host_bits: bool = False
-    unzip: bool = True
-    min_ttl: int = 0
-    max_ttl: int = 0
-    guard_first: bool = False  # rbldnsd would start
-    fewest_guarded: int = 100  # scripts written for rbldnsd do that
+def with_uses(
+    lists: Mapping[str, ListSettings], zones: Iterable[ZoneSettings]
+) -> dict[str, ListSettings]:
+    """Tells the lists that are allowlists so, since that changes what an action in them means."""
+    zones, result = list(zones), dict(lists)
+    for name in lists.keys() & {name for zone in zones for name in zone.allowlists}:
+        is_served = any(name in zone.lists for zone in zones)
+        result[name] = replace(lists[name], use="both" if is_served else "allowlist")
+    return result
 
 
 def with_routes(lists: Mapping[str, ListSettings], table: Path | None) -> dict[str, ListSettings]:

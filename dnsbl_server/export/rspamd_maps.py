@@ -33,7 +33,7 @@ async def export_maps(
 ) -> None:
     """Without a path, the IP map goes to stdout and the AS map nowhere."""
     files, problems = read_files(config)
-    for name in problems.keys() & config.zones[zone].lists:
+    for name in problems.keys() & {*config.zones[zone].lists, *config.zones[zone].allowlists}:
         raise DnsblError(problems[name])
     now = int(time.time())
     async with open_store(config.database) as store:

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from dnsbl_server.config import Config
+from dnsbl_server.config.zones import lists_in_use
 from dnsbl_server.errors import DnsblError
 from dnsbl_server.escalation.wording import number_of
 from dnsbl_server.formats.detect import ADDRESSES, DOMAINS
@@ -42,8 +43,8 @@ def check_list(config: Config, name: str) -> ListCheck:
     has_expired = compiled.has_expired(time.time())
     if has_expired:
         messages.append(f"its $TIMESTAMP expired at {format_instant(compiled.expires or 0)}")
-    if not any(name in zone.lists for zone in config.zones.values()):
-        messages.append("no zone has it in its `lists`, so it is not served")
+    if name not in lists_in_use(config):
+        messages.append("no zone has it in its `lists` or `allowlists`, so it is not served")
     is_sound = not (findings.bad_lines or findings.cut_short or has_expired)
     return ListCheck(name, _describe(compiled), messages, is_sound)
 

@@ -19,6 +19,7 @@ from pathlib import Path
 from dnsbl_server import __version__
 from dnsbl_server.config import Config
 from dnsbl_server.config.lists import ListSettings, label_of
+from dnsbl_server.config.zones import lists_in_use
 from dnsbl_server.errors import DnsblError
 from dnsbl_server.escalation.wording import number_of
 from dnsbl_server.index.compiled import CompiledList, to_image
@@ -69,13 +70,12 @@ def read_files(config: Config) -> tuple[dict[str, CompiledList], dict[str, str]]
     Gives what a running server has, as far as the cache tells. Never fetches, and writes nothing.
     """
     lists, errors = {}, {}
-    for name, settings in config.lists.items():
-        if any(name in zone.lists for zone in config.zones.values()):
-            compiled, error = inspect(name, settings, config.cache)
-            if compiled:
-                lists[name] = compiled
-            else:
-                errors[name] = error
+    for name in lists_in_use(config):
+        compiled, error = inspect(name, config.lists[name], config.cache)
+        if compiled:
+            lists[name] = compiled
+        else:
+            errors[name] = error
     return lists, errors
 
 
