@@ -14,7 +14,15 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 
-from dnsbl_server.escalation.ledger import CROWD, RESTART, Infraction, Ledger, Standing, prefix_of
+from dnsbl_server.escalation.ledger import (
+    CROWD,
+    NEIGHBOURS,
+    RESTART,
+    Infraction,
+    Ledger,
+    Standing,
+    prefix_of,
+)
 from dnsbl_server.escalation.policy import Policy
 from dnsbl_server.model import LOCAL, Author, Change, Listing, outlasts
 from dnsbl_server.store import Transaction, infractions, listings, purging, standings
@@ -67,6 +75,7 @@ class Replay:
             if step.infraction.rule == RESTART:
                 del tops[step.infraction.target]
         await standings.put(transaction, ledger.standings)
+        await standings.pardon(transaction, old)
         current = await listings.get(transaction, name, targets)
         changes = [self._correction(now, ledger.listings.get(t)) for t, now in current.items()]
         await listings.apply(transaction, [change for change in changes if change])
@@ -107,6 +116,7 @@ class Replay:
             )
 
         unfounded += await crowds_with(self.transaction, old, was_not_banned)
+        unfounded += await self._neighbours_without(old, ledger)
         fallen = {
             target: standing
             for target, standing in old.items()
@@ -116,6 +126,30 @@ class Replay:
         unfounded += await self._reopen_systems(fallen)
         await infractions.cancel(self.transaction, (entry.id for entry in unfounded))
         return {entry.infraction.target for entry in unfounded}
+
+    async def _neighbours_without(
+        self, old: dict[Target, Standing], ledger: Ledger
+    ) -> list[StoredInfraction]:
+        """The bans of neighbourhoods that rested on an offence which is now cancelled."""
+        window, times = self.policy.numbers.neighbour_window, defaultdict(list)
+        for infraction in ledger.infractions:
+            if infraction.rule != RESTART:
+                times[infraction.target].append(infraction.time)
+        networks = {
+            self.policy.neighbourhood(address, standing.length)
+            for address, standing in old.items()
+            if isinstance(address, Network) and standing.length
+        }
+        return [
+            stored
+            for stored in await infractions.counted_against(self.transaction, networks)
+            if stored.infraction.rule == NEIGHBOURS and stored.infraction.target.kind == "prefix"
+            for end in [stored.infraction.time]
+            if any(
+                member in old and not any(end - window < time <= end for time in times[member])
+                for member in map(parse_network, stored.infraction.detail.split())
+            )
+        ]
 
     async def _reopen_systems(self, fallen: dict[Target, Standing]) -> list[StoredInfraction]:
         """The infractions of ASes that rested on these prefixes. They are to be judged again."""

@@ -7,11 +7,13 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from dnsbl_server.config import federation, transfers
+from dnsbl_server.config.access_keys import AccessKeySettings, KeyName
+from dnsbl_server.config.access_keys import check as check_access_keys
 from dnsbl_server.config.accountability import AccountabilitySettings
 from dnsbl_server.config.escalation import EscalationSettings
 from dnsbl_server.config.federation import DirectorySettings, FederationSettings
 from dnsbl_server.config.ingest import IngestSettings, MapSettings, RoutingSettings
-from dnsbl_server.config.lists import ListSettings, with_routes
+from dnsbl_server.config.lists import ListSettings, with_routes, with_uses
 from dnsbl_server.config.notifications import NotificationSettings
 from dnsbl_server.config.reader import SettingError, key_of, read_table
 from dnsbl_server.config.retention import RetentionSettings
@@ -20,6 +22,7 @@ from dnsbl_server.config.transfers import KeySettings, TransferSettings
 from dnsbl_server.config.values import Domain
 from dnsbl_server.config.web import WebSettings
 from dnsbl_server.config.zones import ZoneName, ZoneSettings
+from dnsbl_server.config.zones import check as check_allowlists
 from dnsbl_server.errors import DnsblError, UsageError
 from dnsbl_server.model import ALLOW, LOCAL
 from dnsbl_server.names import parse_domain
@@ -43,6 +46,7 @@ class Config:
     zones: dict[ZoneName, ZoneSettings] = field(default_factory=dict)
     lists: dict[str, ListSettings] = field(default_factory=dict)
     keys: dict[Domain, KeySettings] = field(default_factory=dict)
+    access_keys: dict[KeyName, AccessKeySettings] = field(default_factory=dict)
     transfers: TransferSettings = field(default_factory=TransferSettings)
     ingest: IngestSettings = field(default_factory=IngestSettings)
     escalation: EscalationSettings = field(default_factory=EscalationSettings)
@@ -86,8 +90,13 @@ def load_config(path: Path | None = None) -> Config:
         raise DnsblError(f"{path}:{line}: a key has more than {MAX_KEY_PARTS} parts")
     try:
         config = read_table(Config, tomllib.loads(text), "", path.parent, path=path)
-        config = replace(config, lists=with_routes(config.lists, config.routing.table))
+        config = replace(
+            config,
+            lists=with_uses(with_routes(config.lists, config.routing.table), config.zones.values()),
+        )
         _check_zones(config)
+        check_allowlists(config)
+        check_access_keys(config)
         transfers.check(config)
         federation.check(config)
     except (tomllib.TOMLDecodeError, SettingError) as error:

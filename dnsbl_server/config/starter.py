@@ -24,9 +24,17 @@ lists = ["local"]               # the list that `dnsbl monitor` and `dnsbl repor
 
 [ingest]
 logs = ["/var/log/mail.log"]
-# "classic" bans for every reject, and for good on the fourth. "cautious" is far slower to.
-# Compare them on your own log first: dnsbl monitor --dry-run -i /var/log/mail.log
-profile = "classic"
+# "balanced" bans for evidence of abuse, and spares good senders. "classic" and "cautious" ban
+# for nearly any rejection. Compare them on your own log: dnsbl simulate /var/log/mail.log
+profile = "balanced"
+
+[retention]                     # without this table nothing is deleted
+log_lines = "30d"               # they hold mail addresses
+requesters = "30d"              # who asked for a removal, and their message
+ended = "365d"                  # listings that are over, and their history
+
+# [notifications]               # removal requests, wide bans, failing checks, a daily digest
+# urls = ["mailto://localhost:25?from=dnsbl@example.org&to=postmaster@example.org"]
 """
 
 

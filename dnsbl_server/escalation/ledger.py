@@ -5,6 +5,7 @@ its place on its ladder, and an *infraction* moves it up one rung:
 
     offence ──> address ──top──> prefix ──top, and most of the AS's prefixes too──> AS
                    └── many banned at once (a crowd) ──> a short ban of the prefix
+                   └── several offenders in one /24 (neighbours) ──> a ban of that /24
 
 A Ledger holds the standings and listings of the targets that one batch can affect. The caller fills
 it from the store, feeds it offences, and writes back what it collected: `infractions`, `changes`
@@ -19,38 +20,49 @@ the ledger only collects `topped_prefixes`.
 Time is the log line's time, and lines may come out of order or long after the fact. A ban runs
 from the line's time, or from the end of the running ban if that is later. A delisting restarts the
 ladder, and forgives every line older than itself, whenever that line is read.
+
+Two things stop a ban. A listing that a person made is left as it is while it runs, though the
+ladder is climbed all the same. And a network with a good sender in it takes no infraction at all.
 """
 
 from collections import defaultdict
 from collections.abc import Callable
 from typing import NamedTuple
 
+from dnsbl_server import categories
 from dnsbl_server.escalation.policy import Place, Policy
+from dnsbl_server.escalation.senders import Senders
 from dnsbl_server.escalation.wording import name_ban
-from dnsbl_server.model import CODES, LOCAL, Change, Listing, outlasts
+from dnsbl_server.model import CODES, LOCAL, Author, Change, Listing, outlasts
 from dnsbl_server.targets import Network, Target
 from dnsbl_server.times import LAST_INSTANT
 
 ACTOR = "monitor"
 BAN = "ban"
+LIFT = "lift"  # a safeguard ended a ban early
+_SAFEGUARD = Author(ACTOR, "safeguard")
 
 # Rules that no log line fires.
 PREFIX = "prefix"  # an address reached the top of its ladder
 CROWD = "crowd"  # many addresses of one prefix are banned at once
+NEIGHBOURS = "neighbours"  # several addresses of one /24 have offended
 ASN = "asn"  # a prefix reached the top of its ladder, and so have most in its AS
 IMPORT = "import"  # a count taken over from another program
 RESTART = "restart"  # the target was delisted
 
-_REASONS = {
-    "reject": "Mail from this address was rejected (infraction {})",
-    "spam": "This address sent spam (infraction {})",
-    "sasl": "This address gave a wrong password (infraction {})",
-    "trap": "This address sent mail to a spam trap (infraction {})",
+_NETWORK_REASONS = {
     PREFIX: "{} addresses in this network offended repeatedly",
     CROWD: "Many addresses in this network were banned at once",
+    NEIGHBOURS: "Several addresses in this network sent abuse, and none sent good mail",
     ASN: "Most networks of this AS are banned (infraction {})",
 }
-_OTHER_REASON = "This address abused a mail server (infraction {})"
+# The category of an infraction that was recorded without one.
+_CATEGORIES = {
+    "reject": categories.UNKNOWN,
+    "spam": categories.SPAM,
+    "sasl": categories.LOGIN,
+    "trap": categories.TRAP,
+}
 
 
 class Standing(NamedTuple):
@@ -65,6 +77,8 @@ class Standing(NamedTuple):
     delisted: int = 0  # what happened before this time is not on the ladder
     length: int = 0  # of an address's prefix; 0 too for an address that has never offended
     asn: int | None = None
+    watched: int = 0  # how long an address has been free to send since its first infraction
+    crowded: int = 0  # how often a network has been banned for its neighbours
 
     @property
     def place(self) -> Place:
@@ -85,6 +99,9 @@ class Infraction(NamedTuple):
     digest: int | None = None  # these three recognise a log line that comes again
     run: int | None = None
     message: int | None = None
+    category: str = ""
+    spared: str = ""  # why it does not count
+    name: str = ""  # the client's, if the mail server confirmed it
 
 
 FRESH = Standing()
@@ -94,6 +111,14 @@ def prefix_of(address: Network, length: int) -> Network | None:
     """None where the route is no wider than an address."""
     prefix = address.widened(length)
     return prefix if prefix.kind == "prefix" else None
+
+
+def public_reason(infraction: Infraction, count: int) -> str:
+    rule = infraction.rule
+    if rule in _NETWORK_REASONS and infraction.target.kind != "address":
+        return _NETWORK_REASONS[rule].format(count)
+    category = infraction.category or _CATEGORIES.get(rule, categories.PATTERN)
+    return f"{categories.reason_for(category)} (infraction {count})"
 
 
 class Ledger:
@@ -114,6 +139,10 @@ class Ledger:
         self.prefixes: dict[Network, Network] = {}  # of the addresses whose offences can affect one
         # For each prefix, the start and end of its addresses' temporary bans.
         self.crowds: dict[Network, dict[Network, tuple[int, int]]] = defaultdict(dict)
+        self.neighbourhoods: dict[Network, Network] = {}  # of the addresses that have neighbours
+        # For each neighbourhood, when each of its addresses last offended.
+        self.offenders: dict[Network, dict[Network, int]] = defaultdict(dict)
+        self.senders = Senders(frozenset(), counts_good_mail=False)
         self._is_allowed = is_allowed
         self.changed: set[Target] = set()
         self.infractions: list[Infraction] = []
@@ -135,10 +164,19 @@ class Ledger:
         """Whether the target was delisted after then, by a clock that has not been put back."""
         return time < self.standings.get(target, FRESH).delisted <= self.now
 
+    def is_listed(self, target: Target, time: int) -> bool:
+        listing = self.listings.get(target)
+        if listing is None or time < listing.since:
+            return False
+        return listing.expires is None or time < listing.expires
+
     def may_reach_top(self, address: Network, offences: int) -> bool:
-        old, rungs = self.standings.get(address, FRESH), len(self.policy.numbers.address_bans)
+        old, rungs = self.standings.get(address, FRESH), len(self.policy.profile.address_bans)
         is_there_for_good = old.topped and not self.policy.profile.forget
-        return old.infractions + offences > rungs and not is_there_for_good
+        return (
+            old.infractions + offences + bool(self.policy.profile.strong) > rungs
+            and not is_there_for_good
+        )
 
     def is_permanent(self, prefix: Network, time: int) -> bool:
         """Whether the prefix is under a ban that is, or that stands for, a permanent one."""
@@ -150,15 +188,18 @@ class Ledger:
     def offend(self, address: Network, infraction: Infraction, place: Place) -> None:
         """Counts an offence against an address, and what follows from it against its prefix."""
         topped = self.record(infraction, place)
-        prefix = self.prefixes.get(address)
-        if prefix and not self.is_forgiven(address, infraction.time):
+        if self.is_forgiven(address, infraction.time):
+            return
+        if network := self.neighbourhoods.get(address):
+            self._check_neighbours(network, address, infraction.time, infraction.source)
+        if prefix := self.prefixes.get(address):
             if topped:
                 self.charge(prefix, address, infraction.time, infraction.source)
             self.check_crowd(prefix, address, infraction.time, infraction.source)
 
     def charge(self, prefix: Network, address: Network, time: int, source: str) -> None:
         """Counts an address that reached the top of its ladder against its prefix."""
-        if self.policy.numbers.prefixes:
+        if self.policy.numbers.prefixes and not self.senders.shield_in(prefix, time):
             infraction = Infraction(prefix, time, PREFIX, source, cause=address)
             if self.record(infraction, Place(0, self.standings[address].asn)):
                 self.topped_prefixes.append(infraction)
@@ -169,7 +210,8 @@ class Ledger:
             crowd.pop(address, None)
             return
         crowd[address] = standing.since, standing.until
-        if len(crowd) <= numbers.crowd or not (numbers.prefixes and numbers.crowd_ban):
+        most = self.policy.profile.crowd
+        if len(crowd) <= most or not (numbers.prefixes and numbers.crowd_ban):
             return
         if self.standings.get(prefix, FRESH).until > time:
             return
@@ -179,16 +221,50 @@ class Ledger:
             for member, (since, until) in crowd.items()
             if until > time and since < standing.until and not self._is_allowed(member)
         ]
-        if len(overlapping) <= numbers.crowd:
+        if len(overlapping) <= most or self.senders.shield_in(prefix, time):
             return
         for moment in sorted({since for since, _, _ in overlapping}):
             members = [member for since, until, member in overlapping if since <= moment < until]
-            if len(members) > numbers.crowd and not self.is_forgiven(prefix, moment):
-                names = " ".join(map(str, sorted(members)[-numbers.crowd - 1 :]))
+            if len(members) > most and not self.is_forgiven(prefix, moment):
+                names = " ".join(map(str, sorted(members)[-most - 1 :]))
                 self.record(
                     Infraction(prefix, moment, CROWD, source, names), Place(0, standing.asn)
                 )
                 return
+
+    def _check_neighbours(self, network: Network, address: Network, time: int, source: str) -> None:
+        offenders, window = self.offenders[network], self.policy.numbers.neighbour_window
+        offenders[address] = max(time, offenders.get(address, 0))
+        if self.standings.get(network, FRESH).until > time or self.is_forgiven(network, time):
+            return
+        members = [
+            member
+            for member, latest in offenders.items()
+            if time - window < latest <= time and not self._is_allowed(member)
+        ]
+        needed = self.policy.profile.neighbours
+        if len(members) >= needed and not self.senders.shield_in(network, time):
+            names = " ".join(map(str, sorted(sorted(members, key=offenders.__getitem__)[-needed:])))
+            infraction = Infraction(network, time, NEIGHBOURS, source, names)
+            self.record(infraction, Place(0, self.standings[address].asn))
+
+    def lift(self, target: Target, time: int, why: str) -> bool:
+        """Ends an automatic ban as a delisting would. What an older line shows ends it now."""
+        old = self.listings.get(target)
+        if old is None or old.actor != ACTOR:
+            return False
+        moment = time if time >= old.since else self.now
+        if not old.is_active(moment):
+            return False
+        ended = self.listings[target] = old.ended(_SAFEGUARD, why, moment)
+        self.changes.append(Change(LIFT, ended))
+        self.record(Infraction(target, moment, RESTART, ""))
+        if isinstance(target, Network):
+            for crowd in self.crowds.values():
+                crowd.pop(target, None)
+            for offenders in self.offenders.values():
+                offenders.pop(target, None)
+        return True
 
     def record(self, infraction: Infraction, place: Place | None = None) -> bool:
         """Applies one infraction to its target alone. True if that took it to the top."""
@@ -210,16 +286,24 @@ class Ledger:
             listing = self._ban(infraction, 0, self.policy.numbers.crowd_ban)
             until = listing.expires if listing else None
             new = old._replace(since=time, until=until or LAST_INSTANT, asn=asn)
+        elif rule == NEIGHBOURS and target.kind == "prefix":
+            bans = self.policy.numbers.neighbour_bans
+            earlier = 0 if forget and time - old.until >= forget else old.crowded
+            listing = self._ban(infraction, 0, bans[min(earlier, len(bans) - 1)], renewal=True)
+            until = listing.expires if listing else None
+            new = old._replace(
+                since=time, until=until or LAST_INSTANT, asn=asn, crowded=earlier + 1
+            )
         elif rule == IMPORT:
             count = max(old.infractions, infraction.weight)
             top = count and self.policy.rung(target.kind, count) is None
             topped = old.topped or (time if top else None)
-            new = Standing(
-                count, time, time, topped, old.since, old.until, old.delisted, length, asn
+            new = old._replace(
+                infractions=count, latest=time, previous=time, topped=topped, length=length, asn=asn
             )
         else:
             if forget and time - old.latest >= forget:
-                old = old._replace(infractions=0, topped=None)
+                old = old._replace(infractions=0, topped=None, watched=0)
             new = self._climb(infraction, old, length, asn)
         self.standings[target] = new
         return new.topped is not None and old.topped is None
@@ -227,29 +311,47 @@ class Ledger:
     def _climb(
         self, infraction: Infraction, old: Standing, length: int, asn: int | None
     ) -> Standing:
-        time, kind = infraction.time, infraction.target.kind
+        time, target, profile = infraction.time, infraction.target, self.policy.profile
         count, topped, since, until = old.infractions + 1, old.topped, old.since, old.until
-        rung = None if topped else self.policy.rung(kind, count)
+        kind, watched, longest = target.kind, old.watched, None
+        if profile.spam_factor and kind == "address":
+            if old.infractions:
+                last = self.listings.get(target)
+                watched += max(0, time - max(old.latest, (last.expires or time) if last else 0))
+            if infraction.category == categories.SPAM:
+                longest = self.policy.longest_for_spam(count, watched)
+        step = count + (infraction.category in profile.strong)
+        rung = None if topped else self.policy.rung(kind, step)
         listing = None
         if rung != 0:
-            listing = self._ban(infraction, count, rung, renewal=topped is not None)
+            listing = self._ban(infraction, count, rung, longest, renewal=topped is not None)
         if rung is None:
             topped = topped or time
-        if kind == "address" and listing:
+        if kind == "address" and listing and listing.actor == ACTOR:
             since, until = listing.since, (rung and listing.expires) or 0
-        latest = max(time, old.latest)
-        return Standing(count, latest, time, topped, since, until, old.delisted, length, asn)
+        return Standing(
+            count, max(time, old.latest), time, topped, since, until, old.delisted, length, asn,
+            watched, old.crowded,
+        )  # fmt: skip
 
     def _ban(
-        self, infraction: Infraction, count: int, rung: int | None, *, renewal: bool = False
+        self,
+        infraction: Infraction,
+        count: int,
+        rung: int | None,
+        longest: int | None = None,
+        *,
+        renewal: bool = False,
     ) -> Listing | None:
         """Returns the target's listing as it is afterwards, if it has one."""
         target, time, rule, source, *_ = infraction
         length = rung or self.policy.profile.permanent or None
+        if longest:
+            length = min(length or longest, longest)
         old = self.listings.get(target)
         if old is None or old.removed:
             old, since, start = None, time, time
-        elif old.expires is None:
+        elif old.expires is None or (old.actor != ACTOR and old.expires > self.now):
             return old
         elif length and time + length <= old.since and old.expires <= self.now:
             return old  # an old line must not bring a later, finished ban back to life
@@ -260,7 +362,7 @@ class Ledger:
         expires = length and min(start + length, LAST_INSTANT)
         if old and not outlasts(expires, old.expires):
             return old
-        reason = _REASONS.get(rule, _OTHER_REASON).format(count)
+        reason = public_reason(infraction, count)
         listing = Listing(LOCAL, target, CODES[target.kind], reason, ACTOR, source, since, expires)
         self.listings[target] = listing
         self.changes.append(Change(BAN, listing, rule, name_ban(length)))

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
+from dnsbl_server import categories
 from dnsbl_server.config import Config
 from dnsbl_server.config.escalation import EscalationSettings
-from dnsbl_server.model import LOOPBACK
+from dnsbl_server.config.federation import directory_list, site_list
+from dnsbl_server.model import LOCAL, LOOPBACK
 from dnsbl_server.targets import Kind, Network, parse_network
-from dnsbl_server.times import DAY, MINUTE
+from dnsbl_server.times import DAY, HOUR, MINUTE, WEEK
 
 _RESERVED = ("0.0.0.0/8", "224.0.0.0/3", "::/96", "ff00::/8")
 # NAT64 (RFC 6052, RFC 8215) and Teredo (RFC 4380): one /64 holds any number of strangers.
@@ -27,17 +29,46 @@ PRIVATE = tuple(
 
 
 class Profile(NamedTuple):
-    count_temporary: bool
-    count_own: bool
-    spacing: int
-    forget: int  # 0 is never
-    permanent: int  # 0 is for ever
+    """The settings of [escalation] that depend on the profile. The defaults are `classic`."""
+
+    count_temporary: bool = True
+    count_own: bool = True
+    spacing: int = 0
+    forget: int = 0  # 0 is never
+    permanent: int = 0  # 0 is for ever
+    address_bans: tuple[int, ...] = (HOUR, 6 * HOUR, 12 * HOUR)
+    crowd: int = 5
+    offences: tuple[str, ...] | None = None  # None counts every rejection that has no excuse
+    strong: tuple[str, ...] = ()  # the categories that start one rung higher
+    count_while_banned: bool = True
+    spam_factor: int = 0
+    neighbours: int = 0
     good_senders: bool = False
+    providers: bool = False
+    spare_logins: bool = False
+    pause: bool = False
 
 
+_CAUTIOUS = Profile(
+    count_temporary=False, count_own=False, spacing=10 * MINUTE, forget=90 * DAY, permanent=90 * DAY
+)
 PROFILES = {
-    "classic": Profile(True, True, 0, 0, 0),
-    "cautious": Profile(False, False, 10 * MINUTE, 90 * DAY, 90 * DAY),
+    "balanced": _CAUTIOUS._replace(
+        address_bans=(HOUR, DAY, WEEK, 30 * DAY),
+        # An announced prefix can be a /16 of strangers, and these bans overlap for longer.
+        crowd=24,
+        offences=categories.ABUSE,
+        strong=(categories.RELAY, categories.BLOCKLIST, categories.TRAP),
+        count_while_banned=False,
+        spam_factor=3,
+        neighbours=3,
+        good_senders=True,
+        providers=True,
+        spare_logins=True,
+        pause=True,
+    ),
+    "cautious": _CAUTIOUS,
+    "classic": Profile(),
 }
 
 
@@ -52,11 +83,19 @@ class Place(NamedTuple):
 class Policy:
     numbers: EscalationSettings
     profile: Profile
+    config: Config
+
+    @cached_property
+    def stored_lists(self) -> list[str]:
+        """Those that the zones answer from."""
+        config = self.config
+        sites = {site_list(config, site) for zone in config.zones.values() for site in zone.sites}
+        return sorted({LOCAL, *sites, *map(directory_list, config.directories)})
 
     @property
     def learns_senders(self) -> bool:
         """Whether accepted mail has to be read."""
-        return self.profile.good_senders
+        return self.profile.good_senders or self.profile.providers or self.profile.pause
 
     @property
     def exempt(self) -> tuple[Network, ...]:
@@ -83,6 +122,10 @@ class Policy:
             return Place(numbers.ipv4_unrouted if version == 4 else numbers.ipv6_unrouted, None)
         return Place(max(route[0].length, self.widest(version)), route[1])
 
+    def neighbourhood(self, address: Network, length: int) -> Network:
+        """The /24 or /48 of an address, or its prefix of that length if that is narrower."""
+        return address.widened(max(length, self.place(address.version, None).length))
+
     def prefixes_in(self, route: Network) -> list[Network]:
         """The prefixes that an announced route is judged as."""
         length = max(route.length, self.widest(route.version))
@@ -93,13 +136,21 @@ class Policy:
         """The ban for that infraction, in seconds: 0 is none, and None the top of the ladder."""
         numbers = self.numbers
         if kind != "prefix":
-            bans = numbers.address_bans if kind == "address" else numbers.as_bans
+            bans = self.profile.address_bans if kind == "address" else numbers.as_bans
             return bans[infractions - 1] if infractions <= len(bans) else None
         if infractions >= numbers.prefix_permanent:
             return None
         if infractions > numbers.prefix_first:
             return numbers.prefix_next_ban
         return numbers.prefix_first_ban if infractions == numbers.prefix_first else 0
+
+    def longest_for_spam(self, infractions: int, watched: int) -> int:
+        """The longest ban for spam from a client that has been free to send for that long.
+
+        A mailing list can start with a run of spam, and its good mail cannot be seen while it is
+        banned. So a ban is kept in proportion to the time in which no good mail came.
+        """
+        return max(HOUR << min(infractions - 1, 20), self.profile.spam_factor * watched)
 
     def is_majority(self, permanent: int, prefixes: int) -> bool:
         return permanent * 100 > prefixes * self.numbers.as_percent
@@ -108,4 +159,7 @@ class Policy:
 def policy_of(config: Config) -> Policy:
     given = {name: getattr(config.escalation, name) for name in Profile._fields}
     changes = {name: value for name, value in given.items() if value is not None}
-    return Policy(config.escalation, PROFILES[config.ingest.profile]._replace(**changes))
+    profile = PROFILES[config.ingest.profile]._replace(**changes)
+    if profile.offences is not None and config.escalation.count_own:
+        profile = profile._replace(offences=(*profile.offences, categories.OWN_LIST))
+    return Policy(config.escalation, profile, config)

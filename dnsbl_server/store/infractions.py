@@ -8,6 +8,7 @@ from dnsbl_server.store.database import Reader, Row, Transaction
 from dnsbl_server.targets import Target, from_key, network_from_key
 
 _COLUMNS = "key, time, rule, source, detail, weight, cause, digest, reading, message"
+_COLUMNS += ", category, spared, name"
 _SELECT = f"SELECT id, recorded, after, {_COLUMNS} FROM infractions"
 
 
@@ -45,6 +46,16 @@ async def latest_against(reader: Reader, target: Target, limit: int) -> list[Sto
         f"{_SELECT} WHERE weight AND key = ? ORDER BY id DESC LIMIT ?", (target.key, limit)
     )
     return [_from_row(row) for row in reversed(rows)]
+
+
+async def logged_as(reader: Reader, domain: str) -> list[Target]:
+    """The offenders whose forward-confirmed name is the domain, or is under it."""
+    rows = await reader.rows(
+        "SELECT DISTINCT key FROM infractions"
+        " WHERE weight AND substr('.' || name, -length(?1)) = ?1",
+        (f".{domain}",),
+    )
+    return [from_key(key) for (key,) in rows]
 
 
 async def caused_by(reader: Reader, causes: Iterable[Target]) -> list[StoredInfraction]:

@@ -1,12 +1,13 @@
 """Each target's place on its ladder."""
 
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
 from typing import NamedTuple
 
 from dnsbl_server.escalation.ledger import FRESH, RESTART, Infraction, Standing
 from dnsbl_server.store import infractions
-from dnsbl_server.store.database import Reader, Transaction
-from dnsbl_server.targets import Asn, Network, Target, key_range, network_from_key
+from dnsbl_server.store.database import Reader, Row, Transaction
+from dnsbl_server.targets import WIDEST_LISTING, Asn, Network, Target, key_range, network_from_key
 
 COLUMNS = ", ".join(Standing._fields)
 _RANGES_PER_STATEMENT = 400
@@ -54,6 +55,7 @@ async def restart(
     await infractions.add(
         transaction, [Infraction(target, transaction.now, RESTART, "") for target in old]
     )
+    await pardon(transaction, old)
     await infractions.detach_causes(transaction, old)
     await dequeue_prefixes(transaction, old)
     charges = await infractions.caused_by(transaction, old)
@@ -64,25 +66,82 @@ async def restart(
     )
 
 
+async def pardon(transaction: Transaction, targets: Iterable[Target]) -> None:
+    """After a delisting or a purge, a client's offences no longer weigh against its good mail."""
+    await transaction.execute_many(
+        "UPDATE senders SET bad = 0, convicted = 0, recent = x'' WHERE key = ?",
+        ((target.key,) for target in targets),
+    )
+
+
+async def rows_within(
+    reader: Reader, sql: str, networks: Iterable[Network], *parameters: object
+) -> list[Row]:
+    """Runs a query on the table `ranges`, which holds each network's `low` and `high` key."""
+    wanted, rows = sorted(networks), []
+    for start in range(0, len(wanted), _RANGES_PER_STATEMENT):
+        part = wanted[start : start + _RANGES_PER_STATEMENT]
+        rows += await reader.rows(
+            f"WITH ranges (low, high) AS (VALUES {','.join(['(?, ?)'] * len(part))}) {sql}",
+            [*(bound for network in part for bound in key_range(network)), *parameters],
+        )
+    return rows
+
+
 async def banned_inside(
     reader: Reader, prefixes: Collection[Network], after: int
 ) -> list[tuple[Network, Network, int, int]]:
     """(prefix, address, start, end) for each of their addresses' bans that ends after then."""
-    wanted, found = sorted(prefixes), []
-    for start in range(0, len(wanted), _RANGES_PER_STATEMENT):
-        part = wanted[start : start + _RANGES_PER_STATEMENT]
-        rows = await reader.rows(
-            f"WITH ranges (low, high) AS (VALUES {','.join(['(?, ?)'] * len(part))})"
-            " SELECT low, key, since, until, length FROM ranges CROSS JOIN standings"
-            " ON key BETWEEN low AND high WHERE until > ? AND length",
-            [*(bound for prefix in part for bound in key_range(prefix)), after],
-        )
-        found += [
-            (network_from_key(low), network_from_key(key), since, until)
-            for low, key, since, until, length in rows
-            if length == low[-1]
+    rows = await rows_within(
+        reader,
+        "SELECT low, key, since, until, length FROM ranges CROSS JOIN standings"
+        " ON key BETWEEN low AND high WHERE until > ? AND length",
+        prefixes,
+        after,
+    )
+    return [
+        (network_from_key(low), network_from_key(key), since, until)
+        for low, key, since, until, length in rows
+        if length == low[-1]
+    ]
+
+
+async def offenders_inside(
+    reader: Reader, networks: Collection[Network], after: int
+) -> list[tuple[Network, Network, int]]:
+    """(network, address, time) for each of their addresses that last offended after then."""
+    rows = await rows_within(
+        reader,
+        "SELECT low, key, latest FROM ranges CROSS JOIN standings"
+        " ON key BETWEEN low AND high WHERE latest > ? AND length AND infractions",
+        networks,
+        after,
+    )
+    return [(network_from_key(low), network_from_key(key), time) for low, key, time in rows]
+
+
+async def listings_ended(
+    reader: Reader, names: Iterable[str], clients: Collection[Network], after: int
+) -> dict[Network, list[int]]:
+    """When listings that covered each client ended or will end, as far as that is after then."""
+    around = {
+        client: [
+            client.widened(length).key
+            for length in range(WIDEST_LISTING[client.version], client.length + 1)
         ]
-    return found
+        for client in clients
+    }
+    keys, ends = sorted({key for some in around.values() for key in some}), defaultdict(list)
+    for name in names if keys else ():
+        for sql in (
+            "SELECT key, expires FROM listings WHERE list = ? AND expires > ? AND key IN ({keys})",
+            "SELECT n.key, expires FROM as_networks n INDEXED BY as_networks_by_key"
+            " CROSS JOIN listings l ON l.list = n.list AND l.key = n.asn"
+            " WHERE n.list = ? AND expires > ? AND n.key IN ({keys})",
+        ):
+            for key, expires in await reader.rows_in(sql, keys, name, after):
+                ends[key].append(expires)
+    return {c: [end for key in some for end in ends.get(key, ())] for c, some in around.items()}
 
 
 async def addresses_between(

@@ -177,11 +177,13 @@ def test_allowlisted_clients_never_offend(desk):
     assert list(desk.bans()) == ["192.0.2.16"]
 
 
-def test_a_ban_adds_to_a_manual_listing_and_leaves_a_permanent_one(desk):
+def test_a_persons_listing_stays_while_it_runs_and_the_ladder_is_climbed(desk):
     desk.report(A, T + DAY, now=T)
     desk.report("192.0.2.2", None, now=T)
     desk.feed([reject(A, T), reject("192.0.2.2", T)], now=T)
-    assert desk.bans() == {A: T + DAY + HOUR, "192.0.2.2": None}
+    assert desk.bans() == {A: T + DAY, "192.0.2.2": None}
+    desk.feed([reject(A, T + DAY)], now=T + DAY)
+    assert desk.bans()[A] == T + DAY + 6 * HOUR
 
 
 def test_delisting_restarts_the_ladder_and_one_address_is_never_three(desk):

@@ -1,5 +1,6 @@
 """Log lines as mail servers write them, and an ingester without its processes."""
 
+import itertools
 import time
 from datetime import UTC, datetime
 
@@ -14,6 +15,9 @@ from dnsbl_server.store import bans, duplicates, listings, standings
 from dnsbl_server.targets import parse_target
 
 RELAY = "554 5.7.1 <{to}>: Relay access denied"
+UNKNOWN_USER = "550 5.1.1 <{to}>: Recipient address rejected: User unknown in local recipient table"
+LISTED_BY = "554 5.7.1 Service unavailable; Client host blocked using "
+_QUEUE_IDS = itertools.count(0xA000000000)
 ALICE = Author("alice", "cli")
 
 
@@ -25,21 +29,54 @@ def postfix(message, when=None, program="postfix/smtpd"):
     return f"{stamp(when)} mx {program}[100]: {message}\n"
 
 
-def reject(client, when=None, *, reply=RELAY, sender="a@example.net", to="b@example.org", helo="c"):
+def reject(
+    client,
+    when=None,
+    *,
+    reply=RELAY,
+    sender="a@example.net",
+    to="b@example.org",
+    helo="c",
+    name="unknown",
+):
     return postfix(
-        f"NOQUEUE: reject: RCPT from unknown[{client}]: {reply.replace('{to}', to)};"
+        f"NOQUEUE: reject: RCPT from {name}[{client}]: {reply.replace('{to}', to)};"
         f" from=<{sender}> to=<{to}> proto=ESMTP helo=<{helo}>",
         when,
     )
 
 
-def milter(client, reply, when=None, *, sender="a@example.net", helo="c", queue_id="AF4EB21E951"):
+def milter(
+    client,
+    reply,
+    when=None,
+    *,
+    sender="a@example.net",
+    helo="c",
+    queue_id="AF4EB21E951",
+    name="unknown",
+):
     return postfix(
-        f"{queue_id}: milter-reject: END-OF-MESSAGE from unknown[{client}]: {reply};"
+        f"{queue_id}: milter-reject: END-OF-MESSAGE from {name}[{client}]: {reply};"
         f" from=<{sender}> to=<b@example.test> proto=ESMTP helo=<{helo}>",
         when,
         "postfix/cleanup",
     )
+
+
+def spam(client, when, **options):
+    return milter(client, "5.7.1 Spam message rejected", when, queue_id=_queue_id(), **options)
+
+
+def accepted(client, when, *, name="unknown", login=""):
+    queue_id, login = _queue_id(), login and f", sasl_method=PLAIN, sasl_username={login}"
+    return postfix(f"{queue_id}: client={name}[{client}]{login}", when) + postfix(
+        f"{queue_id}: from=<a@example.net>, size=900, nrcpt=1 (queue active)", when, "postfix/qmgr"
+    )
+
+
+def _queue_id():
+    return f"{next(_QUEUE_IDS):X}"
 
 
 def counts(site):
@@ -73,12 +110,13 @@ class Desk:
         async def work(store):
             router, parser, counted = Router(config.routing), LogParser(config), []
             await router.load_table()
-            recorder, reading = Recorder(policy_of(config), router), duplicates.new_import()
+            recorder, run = Recorder(policy_of(config), router), duplicates.new_import()
+            self.spared = recorder.passed_over
             for lines in batches:
-                offences = parser.parse("".join(lines).encode(), now).offences
+                offences = parser.parse("".join(lines).encode(), now).observations
                 async with store.write(now) as transaction:
                     seen = [(source, offence) for offence in offences]
-                    counted += await recorder.record(transaction, reading, seen)
+                    counted += await recorder.record(transaction, run, seen)
             return counted
 
         return self.site.in_store(work)
