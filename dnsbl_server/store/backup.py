@@ -3,14 +3,23 @@
 import os
 import sqlite3
 import tempfile
+import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, closing, contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from dnsbl_server.model import ALWAYS_LISTED, LOCAL
-from dnsbl_server.store import journal, migrations
-from dnsbl_server.store.database import LOCK_WAIT_SECONDS, StoreError, explained, open_store
+from dnsbl_server.model import ALLOW, ALWAYS_LISTED, LOCAL, Change, Listing
+from dnsbl_server.store import journal, listings, migrations
+from dnsbl_server.store.database import (
+    LOCK_WAIT_SECONDS,
+    StoreError,
+    Transaction,
+    explained,
+    open_store,
+    ring,
+)
+from dnsbl_server.targets import Asn, Network, network_from_key
 
 COMPANIONS = ("-wal", "-shm", "-journal")  # what SQLite keeps beside a database
 _DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
@@ -46,22 +55,74 @@ def damage_in(path: Path) -> str:
         return str(_pragma(connection, "quick_check(1)")).removesuffix("ok")
 
 
-async def restore(source: Path, database: Path, former: Path) -> bool:
+class Reprieves(NamedTuple):
+    """What has spared addresses since a backup, as the live database has it."""
+
+    ended: list[Listing]  # in `local`; the backup still lists them
+    allowed: list[Listing]  # the backup does not allow them
+    networks: dict[Asn, list[Network]]  # of the ASes among the allowed
+
+
+def check(source: Path) -> None:
+    """Raises StoreError unless the file could be restored."""
+    _require_file(source)
+    _check(source, source)
+
+
+def reprieves_since(source: Path, database: Path) -> Reprieves | None:
+    """None if either file cannot be read."""
+    now, active = int(time.time()), listings.ACTIVE
+    select = f"SELECT {listings.COLUMNS} FROM live.listings WHERE list = ?"
+    in_backup = f"(SELECT key FROM main.listings WHERE list = ? AND {active})"
+    with suppress(sqlite3.Error), _connect(source, "ro") as both:
+        both.execute("ATTACH ? AS live", (_uri(database, "ro"),))
+        ended, allowed = (
+            [listings.from_row(row) for row in both.execute(sql, (name, now, name, now))]
+            for name, sql in (
+                (LOCAL, f"{select} AND NOT ({active}) AND key IN {in_backup}"),
+                (ALLOW, f"{select} AND {active} AND key NOT IN {in_backup}"),
+            )
+        )
+        sql = "SELECT key FROM live.as_networks WHERE list = ? AND asn = ?"
+        networks = {
+            asn: [network_from_key(key) for (key,) in both.execute(sql, (ALLOW, asn.key))]
+            for asn in (one.target for one in allowed)
+            if isinstance(asn, Asn)
+        }
+        return Reprieves(ended, allowed, networks)
+    return None
+
+
+async def restore(source: Path, database: Path, former: Path, kept: Reprieves | None) -> bool:
     """Gives the database the backup's content. Says whether what it held was kept at `former`."""
     with _draft_beside(database) as draft:
         _copy(source, draft)
         _check(draft, source)
         async with open_store(draft) as store, store.write() as transaction:
             await transaction.execute("UPDATE identity SET epoch = lower(hex(randomblob(16)))")
+            if kept:  # in the draft, so that they are not undone for even a moment
+                await _keep(transaction, kept)
             # The journal's last row dates the store, and the serial of an untransferred zone.
             await journal.append(transaction, [(LOCAL, ALWAYS_LISTED.key)])
         existed = database.exists()
         if existed:
             with explained(database):
                 if _overwrite(draft, database, former):
+                    ring(database)
                     return True
         _replace(draft, database, former)
         return existed
+
+
+async def _keep(transaction: Transaction, kept: Reprieves) -> None:
+    changes = [
+        Change(action, listing, detail="kept across a restore")
+        for action, found in (("delist", kept.ended), ("allow", kept.allowed))
+        for listing in found
+    ]
+    await listings.apply(transaction, changes)
+    for asn, networks in kept.networks.items():
+        await listings.set_as_networks(transaction, ALLOW, asn, networks)
 
 
 def _overwrite(draft: Path, database: Path, former: Path) -> bool:
@@ -126,11 +187,15 @@ def _replace(draft: Path, database: Path, former: Path) -> None:
 
 
 def _copy(source: Path, draft: Path) -> None:
-    if not source.is_file():
-        raise StoreError(f"{source}: {'not a file' if source.exists() else 'no such file'}")
+    _require_file(source)
     with explained(source), _connect(source, "ro") as old, _connect(draft, "rw") as new:
         old.backup(new, progress=lambda status, *_: _refuse_busy(source, status))
         new.execute("PRAGMA journal_mode = DELETE")
+
+
+def _require_file(path: Path) -> None:
+    if not path.is_file():
+        raise StoreError(f"{path}: {'not a file' if path.exists() else 'no such file'}")
 
 
 def _refuse_busy(path: Path, status: int) -> None:

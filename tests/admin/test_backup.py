@@ -13,6 +13,7 @@ from dnsbl_server.model import LOCAL, Author, Change, Listing
 from dnsbl_server.store import backup as copies
 from dnsbl_server.store import listings
 from dnsbl_server.targets import Network
+from tests.support import admins
 
 ALICE = Author("alice", "cli")
 LISTED = ["127.0.0.2"]
@@ -198,3 +199,33 @@ def test_a_damaged_database_does_not_replace_a_good_backup(site, saved):
     with pytest.raises(DnsblError, match="damaged"):
         backup.back_up(load_config(site.config), saved)
     assert saved.read_bytes() == before
+
+
+def test_a_restore_says_what_it_lists_again_and_can_keep_the_delistings(site):
+    site.write("routes", "198.51.100.0/24 64500\n")
+    site.configure(
+        '[routing]\ntable = "routes"\n[federation]\nsite = "north"\nurl = "ldap://127.0.0.1"\n'
+        'base = "o=x"\nbind_dn = "ou=north,o=x"\npassword_file = "password"'
+    )
+    admins.report(site, "192.0.2.1", "192.0.2.2", "198.51.100.7")
+    site.run("backup", "saved.db")
+    admins.delist(site, "192.0.2.1")
+    admins.report(site, "192.0.2.3")
+    site.run("allow", "AS64500")
+
+    said = site.run("restore", "saved.db", "--dry-run").stderr
+    assert "listed again, here and at every site that trusts north: 192.0.2.1\n" in said
+    assert "leave the allowlist" in said and "AS64500" in said
+    assert "192.0.2.3" in admins.active(site)
+
+    assert "Warning" not in site.run("restore", "saved.db", "--keep-delistings").stderr
+    assert list(admins.active(site)) == ["192.0.2.2", "198.51.100.7"]
+    assert list(admins.active(site, "allow")) == ["AS64500"]
+    assert sql(site.database, "SELECT count(*) FROM as_networks WHERE list = 'allow'") == [(1,)]
+
+    assert "Warning: these were delisted" in site.run("restore", "saved.db").stderr
+    assert "192.0.2.1" in admins.active(site) and not admins.active(site, "allow")
+
+    site.write("dnsbl.db", b"damaged" * 1000)
+    assert "cannot be kept" in site.run("restore", "saved.db", "--keep-delistings", status=1).stderr
+    assert "whatever was delisted" in site.run("restore", "saved.db").stderr
