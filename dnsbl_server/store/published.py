@@ -76,6 +76,21 @@ class Snapshot:
             old.id,
         )
 
+    def latest_changes(self, limit: int) -> list[tuple[bytes, bytes, bytes, bytes]]:
+        """Some rows like those of `changes_since`, from the last version that changed any.
+
+        Names that exist come first. Without any history, the rows are some that exist.
+        """
+        execute = self._connection.execute
+        changed = execute(
+            "SELECT part, key, old, coalesce(content, x'') FROM changes"
+            " LEFT JOIN names USING (part, key) WHERE version = (SELECT max(version) FROM changes)"
+            " ORDER BY content IS NULL LIMIT ?",
+            (limit,),
+        ).fetchall()
+        sql = "SELECT part, key, x'', content FROM names LIMIT ?"
+        return changed or execute(sql, (limit,)).fetchall()
+
     def close(self) -> None:
         self._connection.close()
 
@@ -191,6 +206,10 @@ class Draft:
     def _many(self, sql: str, rows: Iterable[Sequence[object]]) -> None:
         if rows:
             self._connection.executemany(sql, rows)
+
+
+def path_of(cache: Path, zone: str) -> Path:
+    return cache / "zones" / f"{zone}.db"
 
 
 def discard(path: Path) -> None:

@@ -41,7 +41,7 @@ _FOR_WORKERS_SECONDS = 3 * POLL_SECONDS
 class Primary:
     def __init__(self, tracker: ZoneTracker, zone: str, status: Status) -> None:
         self.zone = zone
-        self.path = tracker.plan.config.cache / "zones" / f"{zone}.db"
+        self.path = published.path_of(tracker.plan.config.cache, zone)
         self.version: Version | None = None
         self.problem = ""
         self.on_version: list[Callable[[Version], None]] = []

@@ -142,15 +142,18 @@ class Bind(Nameserver):
 
     def follow(self, primary):
         source = f"primaries {{ 127.0.0.1 port {primary} key secondary; }};"
-        self._configure(f'type secondary; file "copy"; {source}')
+        self._with_zone(f'type secondary; file "copy"; {source}')
 
     def lead(self, zone_text, notify=None):
         (self.directory / "zone").write_text(zone_text)
         told = f"also-notify {{ 127.0.0.1 port {notify} key secondary; }};" if notify else ""
         grants = "allow-transfer { key secondary; }; allow-update { key secondary; };"
-        self._configure(f'type primary; file "zone"; {grants} {told}')
+        self._with_zone(f'type primary; file "zone"; {grants} {told}')
 
-    def _configure(self, zone):
+    def _with_zone(self, lines):
+        self.configure(f'zone "{ZONE}" {{ {lines} }};')
+
+    def configure(self, zones):
         self.config.write_text(f"""{self.key}
             controls {{ }};
             options {{
@@ -163,7 +166,7 @@ class Bind(Nameserver):
                 channel out {{ stderr; severity info; }};
                 category default {{ out; }};
             }};
-            zone "{ZONE}" {{ {zone} }};
+            {zones}
         """)
 
     def command(self):
@@ -174,18 +177,7 @@ class Knot(Nameserver):
     name, started = "Knot", "server started"
 
     def follow(self, primary):
-        self.config.write_text(f"""{self.key}
-server:
-    rundir: {self.directory}
-    listen: 127.0.0.1@{self.port}
-    udp-workers: 1
-    tcp-workers: 1
-    background-workers: 1
-log:
-  - target: stderr
-    any: info
-database:
-    storage: {self.directory}
+        self.configure(f"""
 remote:
   - id: primary
     address: 127.0.0.1@{primary}
@@ -200,6 +192,21 @@ zone:
     master: primary
     acl: notify
 """)
+
+    def configure(self, zones):
+        self.config.write_text(f"""{self.key}
+server:
+    rundir: {self.directory}
+    listen: 127.0.0.1@{self.port}
+    udp-workers: 1
+    tcp-workers: 1
+    background-workers: 1
+log:
+  - target: stderr
+    any: info
+database:
+    storage: {self.directory}
+{zones}""")
 
     def command(self):
         return [program("knotd"), "-c", self.config]
