@@ -25,9 +25,11 @@ class Status:
         self._problems: dict[str, str] = {}
         self._saved_problems: dict[str, str] | None = None
         self._second, self._refusals = 0, 0
+        self._news = asyncio.Event()
 
     def count(self, zone: str, kind: str, outcome: Outcome) -> None:
         self._counts[zone, kind, outcome] += 1
+        self._news.set()
 
     def refuse(self, zone: str, kind: str, line: str) -> None:
         """Strangers can cause these, so a flood of them is counted but not all logged."""
@@ -46,13 +48,18 @@ class Status:
         elif not problem and zone in self._problems:
             del self._problems[zone]
             log.info("zone %s: transfers work again", zone)
+        if self._problems != self._saved_problems:
+            self._news.set()
 
     async def run(self) -> None:
         while True:
             if self._counts or self._problems != self._saved_problems:
                 with suppress(StoreError):  # the zone tracker logs it, and nothing is lost
                     await self._save()
-            await asyncio.sleep(_FLUSH_SECONDS)
+                await asyncio.sleep(_FLUSH_SECONDS)
+            else:
+                self._news.clear()
+                await self._news.wait()
 
     async def _save(self) -> None:
         config, counts, problems = self._config, self._counts.copy(), self._problems.copy()

@@ -234,3 +234,34 @@ def test_without_keys_nothing_is_transferred(site):
     site.serve()
     assert transfer(site.port, key=None) == "REFUSED"
     assert update(site.port, ("add", "1.0.18.198", 60, "A", "127.0.0.2"), key=None) == "REFUSED"
+
+
+@pytest.mark.parametrize(
+    ("rdtype", "edns", "opcode", "rcode"),
+    [
+        ("SOA", 1, "QUERY", "BADVERS"),
+        ("AXFR", 1, "QUERY", "BADVERS"),
+        ("SOA", 1, "NOTIFY", "BADVERS"),
+        ("SOA", 0, "STATUS", "NOTIMP"),
+        (None, 0, "STATUS", "NOTIMP"),
+        ("MAILB", 0, "QUERY", "NOTIMP"),
+        (None, 0, "QUERY", "FORMERR"),
+    ],
+)
+def test_an_error_in_reply_to_a_signed_query_is_signed(primary, rdtype, edns, opcode, rcode):
+    query = dns.message.make_query(ZONE, rdtype or "A", use_edns=edns)
+    query.question = query.question if rdtype else []
+    query.set_opcode(dns.opcode.from_text(opcode))
+    query.use_tsig(KEY)
+    reply = next(transfer_messages(primary.port, query))  # which verifies the signature
+    assert (reply.rcode(), reply.edns, reply.answer) == (dns.rcode.from_text(rcode), 0, [])
+
+
+@pytest.mark.parametrize("rdtype", ["SOA", "AXFR"])
+@pytest.mark.parametrize("dnssec", [True, False])
+def test_a_signed_reply_echoes_the_do_bit(primary, rdtype, dnssec):
+    transfer(primary.port)  # from now on the transfer process answers for the SOA itself
+    query = dns.message.make_query(ZONE, rdtype, use_edns=0, want_dnssec=dnssec)
+    query.use_tsig(KEY)
+    reply = next(transfer_messages(primary.port, query))
+    assert reply.answer and reply.ednsflags == (dns.flags.DO if dnssec else 0)
