@@ -1,10 +1,15 @@
 """`dnsbl key`"""
 
+import json
+import os
+from pathlib import Path
 from typing import Annotated, TypeVar, get_args
 
 import typer
 
-from dnsbl_server.cli.common import ConfigOption
+from dnsbl_server.cli.common import ConfigOption, say
+from dnsbl_server.config.federation import parse_site
+from dnsbl_server.config.reader import key_of
 from dnsbl_server.config.transfers import Algorithm, Right
 from dnsbl_server.errors import UsageError
 from dnsbl_server.names import parse_domain
@@ -14,7 +19,7 @@ from dnsbl_server.transfers.keygen import key_lines, new_secret
 T = TypeVar("T", bound=str)
 
 app = typer.Typer()
-key = typer.Typer(no_args_is_help=True, help="Keys for zone transfers and updates.")
+key = typer.Typer(no_args_is_help=True, help="Keys for zone transfers, updates and shared lists.")
 app.add_typer(key, name="key")
 
 
@@ -32,6 +37,31 @@ def new(
     hmac: Algorithm = _choice("--algorithm", algorithm, get_args(Algorithm))
     rights: list[Right] = [_choice("--may", one, get_args(Right)) for one in may or ["transfer"]]
     print(key_lines(parse_domain(name), hmac, new_secret(hmac), rights), end="")
+
+
+@key.command()
+def site(
+    name: Annotated[str, typer.Argument(help="This site's name, as in [federation].")],
+    file: Annotated[
+        Path, typer.Argument(help="The private key. It is made if it is missing.", readable=False)
+    ],
+    config: ConfigOption = None,
+) -> None:
+    """Make the key that signs this site's shared listings, and print the lines that use it."""
+    from dnsbl_server.federation import keys
+
+    try:
+        name = parse_site(name)
+    except ValueError as error:
+        raise UsageError(str(error)) from None
+    if not os.path.lexists(file):
+        keys.create(file)
+        say(f"Made {file}. Keep it secret, and readable by the account that runs `dnsbl serve`.")
+    public = keys.SigningKey(file).public
+    print(f"# At {name}, under [federation]")
+    print(f"signing_keys = [{json.dumps(str(file.absolute()), ensure_ascii=False)}]\n")
+    print(f"# At each site that trusts {name}, under [federation.public_keys]")
+    print(f'{key_of("", name)} = "{public}"')
 
 
 def _choice(option: str, given: str, choices: tuple[T, ...]) -> T:

@@ -1,29 +1,36 @@
 """[federation], [directories.NAME], and a zone's settings for trusting other sites."""
 
+import base64
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from dnsbl_server.config.reader import SettingError, key_of
-from dnsbl_server.config.values import Domain, Positive, from_text
+from dnsbl_server.config.values import Domain, Duration, Positive, from_text
 from dnsbl_server.model import LOCAL
 from dnsbl_server.text import quoted
+from dnsbl_server.times import DAY, MINUTE
 
 if TYPE_CHECKING:
     from dnsbl_server.config import Config
 
 MAX_SITES = 64
+MAX_KEYS = 4  # of one site at one time
+KEY_PREFIX = "ed25519:"
+# A site is overdue when its last statement is this many of its intervals old.
+OVERDUE_INTERVALS = 3
 SITE_PREFIX = "site:"
 DIRECTORY_PREFIX = "directory:"
 # A site's name needs no escaping in a DN, and LDAP would not tell upper case from lower.
 _SITE = re.compile(r"[a-z0-9][a-z0-9._-]{0,62}")
 _URL = re.compile(r"ldaps?://([\w.-]+|\[[0-9a-f:.]+\])(:[0-9]{1,5})?/?|ldapi://[\w%.-]*/?", re.I)
 _ON_THIS_MACHINE = re.compile(r"ldap://(localhost|127(\.[0-9]+){3}|\[::1\])(:[0-9]+)?/?", re.I)
+_PUBLIC_KEY = re.compile(r"[A-Za-z0-9+/]{43}=")
 _DN = re.compile(r"\s*[A-Za-z][\w-]*\s*=[^,].*")
 
 
-def _parse_site(text: str) -> str:
+def parse_site(text: str) -> str:
     if not _SITE.fullmatch(text.lower()):
         raise ValueError(f"{quoted(text)} is not a site's name: up to 63 letters, digits and . _ -")
     return text.lower()
@@ -41,7 +48,16 @@ def parse_dn(text: str) -> str:
     return text.strip()
 
 
-SiteName = Annotated[str, from_text(_parse_site)]
+def _parse_public_key(text: str) -> str:
+    """The error does not quote the value, which may be a private key pasted by mistake."""
+    prefix, encoded = text.strip()[: len(KEY_PREFIX)], text.strip()[len(KEY_PREFIX) :]
+    if prefix.lower() != KEY_PREFIX or not _PUBLIC_KEY.fullmatch(encoded):
+        raise ValueError(f'expected a public key as `dnsbl key site` prints it: "{KEY_PREFIX}..."')
+    return KEY_PREFIX + base64.b64encode(base64.b64decode(encoded)).decode()
+
+
+SiteName = Annotated[str, from_text(parse_site)]
+PublicKey = Annotated[str, from_text(_parse_public_key)]
 Dn = Annotated[str, from_text(parse_dn)]
 
 
@@ -72,11 +88,38 @@ class LdapSettings:
 @dataclass(frozen=True, kw_only=True)
 class FederationSettings(LdapSettings):
     site: SiteName | None = None  # without one, this installation only follows
+    signing_keys: tuple[Path, ...] = ()
+    statement_interval: Duration = MINUTE
+    public_keys: dict[SiteName, tuple[PublicKey, ...]] = field(default_factory=dict)
+    max_age: Duration | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.site and not self.bind_dn:
             raise ValueError("a site needs bind_dn and password_file to publish its listings")
+        if self.signing_keys and not self.site:
+            raise ValueError("signing_keys needs site, the name under which to publish")
+        if not 1 <= self.statement_interval <= DAY:
+            raise ValueError("statement_interval must be from 1 second to 1 day")
+        if self.max_age is not None:
+            if not self.public_keys:
+                raise ValueError("max_age needs public_keys: only a signed site's age is known")
+            if self.max_age < OVERDUE_INTERVALS * self.statement_interval:
+                raise ValueError(
+                    f"max_age must be at least {OVERDUE_INTERVALS} times statement_interval"
+                )
+        self._check_keys()
+
+    def _check_keys(self) -> None:
+        if len(self.signing_keys) > MAX_KEYS:
+            raise ValueError(f"signing_keys names at most {MAX_KEYS} files")
+        holders: dict[str, str] = {}
+        for site, keys in self.public_keys.items():
+            if not 1 <= len(keys) <= MAX_KEYS:
+                raise ValueError(f"public_keys: {site} needs from 1 to {MAX_KEYS} keys")
+            for key in keys:
+                if holders.setdefault(key, site) != site:  # its holder would count twice
+                    raise ValueError(f"public_keys: {holders[key]} and {site} have the same key")
 
     def subtree(self, site: str) -> str:
         return f"ou={site},{self.base}"
@@ -96,6 +139,12 @@ class ZoneSharing:
 def site_list(config: "Config", site: str) -> str:
     """The stored list that holds a site's listings."""
     return LOCAL if config.federation and config.federation.site == site else SITE_PREFIX + site
+
+
+def followed_sites(config: "Config") -> list[str]:
+    """The other sites that any zone trusts."""
+    trusted = {site for zone in config.zones.values() for site in zone.sites}
+    return sorted(trusted - {config.federation and config.federation.site})
 
 
 def directory_list(name: str) -> str:

@@ -93,6 +93,10 @@ def _open(connection: Any, settings: LdapSettings) -> None:
         (ldap.OPT_PROTOCOL_VERSION, ldap.VERSION3),
         (ldap.OPT_REFERRALS, 0),
         (ldap.OPT_TIMEOUT, REPLY_SECONDS),
+        # ldap.conf may set these for people's searches. A sync search cannot work with them.
+        (ldap.OPT_DEREF, ldap.DEREF_NEVER),
+        (ldap.OPT_SIZELIMIT, 0),
+        (ldap.OPT_TIMELIMIT, 0),
     ):
         connection.set_option(option, value)
     for name, value in _TCP_OPTIONS.items():
@@ -108,18 +112,29 @@ def _open(connection: Any, settings: LdapSettings) -> None:
 
 def _demand_certificate(connection: Any, settings: LdapSettings) -> None:
     """Set on the connection, so that neither ldap.conf nor $LDAPTLS_REQCERT can switch it off."""
-    authorities = (
-        settings.ca_file
-        or ldap.get_option(ldap.OPT_X_TLS_CACERTFILE)
-        or ssl.get_default_verify_paths().cafile
-    )
+    file, directory = _authorities(settings)
     connection.set_option(ldap.OPT_X_TLS_REQUIRE_CERT, ldap.OPT_X_TLS_DEMAND)
-    if authorities:
-        connection.set_option(ldap.OPT_X_TLS_CACERTFILE, str(authorities))
+    if file:
+        connection.set_option(ldap.OPT_X_TLS_CACERTFILE, file)
+    if directory:
+        connection.set_option(ldap.OPT_X_TLS_CACERTDIR, directory)
     try:
         connection.set_option(ldap.OPT_X_TLS_NEWCTX, 0)
     except ValueError:
-        raise DirectoryError(f"{authorities}: cannot read certificates from it") from None
+        where = " and ".join(filter(None, (file, directory)))
+        raise DirectoryError(f"{where}: cannot read certificates from it") from None
+
+
+def _authorities(settings: LdapSettings) -> tuple[str | None, str | None]:
+    """A file and a directory: ca_file alone, else those of ldap.conf, else the system's.
+
+    A connection with TLS settings of its own inherits neither from ldap.conf.
+    """
+    if settings.ca_file:
+        return str(settings.ca_file), None
+    file = ldap.get_option(ldap.OPT_X_TLS_CACERTFILE)
+    directory = ldap.get_option(ldap.OPT_X_TLS_CACERTDIR)
+    return (file, directory) if file or directory else (ssl.get_default_verify_paths().cafile, None)
 
 
 def _password(settings: LdapSettings) -> str:

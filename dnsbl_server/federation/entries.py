@@ -50,6 +50,13 @@ def target_at(dn: str) -> Target:
     return target
 
 
+def target_or_none(dn: str) -> Target | None:
+    try:
+        return target_at(dn)
+    except ValueError:
+        return None
+
+
 def site_attributes(shared: Shared) -> Attributes:
     """What is published. The source stays at home: it may be the path of a log."""
     listing = shared.listing

@@ -3,7 +3,7 @@
 import heapq
 from collections.abc import Iterable
 
-from dnsbl_server.federation import entries
+from dnsbl_server.federation import entries, statement
 from dnsbl_server.formats.ldif import Attributes, LdapEntry
 from dnsbl_server.targets import Target
 from dnsbl_server.times import DAY
@@ -13,22 +13,14 @@ WRITTEN_AT = "modifyTimestamp"
 WITHDRAWN_KEPT = 30 * DAY
 # More than the writes between two of syncprov's checkpoints in deploy/ldap.
 _IN_DOUBT = 200
-# Fingerprints that no listing has.
-WITHDRAWN, _UNKNOWN = "withdrawn", "unknown"
-
-
-def fingerprint(attributes: Attributes | None) -> int | str:
-    """Equal for entries that say the same. None stands for no listing."""
-    if attributes is None:
-        return WITHDRAWN
-    named = {name.lower(): frozenset(values) for name, values in attributes.items()}
-    named.pop(WRITTEN_AT.lower(), None)
-    return WITHDRAWN if "dnsblwithdrawn" in named else hash(frozenset(named.items()))
+# A fingerprint is an entry's digest, or one of these.
+WITHDRAWN, _UNKNOWN = b"", b"unknown"
 
 
 class Published:
     def __init__(self, now: int) -> None:
-        self.fingerprints: dict[Target, int | str] = {}
+        self.fingerprints: dict[Target, bytes] = {}
+        self.statement: str | None = None  # its text
         self.changed: set[Target] = set()
         self.spent: set[Target] = set()  # withdrawn long enough ago to be deleted
         self.misnamed: list[str] = []
@@ -37,6 +29,10 @@ class Published:
 
     def take(self, updates: Iterable[tuple[str, LdapEntry | None]]) -> None:
         for dn, entry in updates:
+            if statement.is_statement(dn):
+                texts = entry.attributes.get(statement.ATTRIBUTE, [""]) if entry else [None]
+                self.statement = texts[0]
+                continue
             try:
                 target = entries.target_at(dn)
                 self.changed.add(target)
@@ -62,7 +58,7 @@ class Published:
         self.changed.clear()
 
     def _take(self, target: Target, attributes: Attributes) -> None:
-        self.fingerprints[target] = fingerprint(attributes)
+        self.fingerprints[target] = statement.digest_of(target, attributes)
         withdrawn = entries.time_in(attributes, "dnsblWithdrawn")
         if withdrawn is not None and withdrawn < self._spent_before:
             self.spent.add(target)

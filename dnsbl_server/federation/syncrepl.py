@@ -18,10 +18,11 @@ from dnsbl_server.threads import in_background
 
 MAX_ENTRIES = 2_000_000
 _BATCH = 2000
-_QUIET_SECONDS = 0.5
+QUIET_SECONDS = 30
 _NO_WAIT = 0.0001  # python-ldap fails on a timeout of 0
 # In a steady stream, changes are collected for a while, so that each is not its own transaction.
 _STREAM_GAP_SECONDS = 0.02
+_STREAM_LENGTH = 3  # one change and the statement that signs it are no stream
 _COLLECT_SECONDS = 0.2
 _LENGTH = rb"(?:[\x00-\x7f]|\x81.|\x82..|\x83...|\x84....)"
 _SYNC_STATE = re.compile(
@@ -34,7 +35,7 @@ Update = tuple[str, LdapEntry | None]
 
 class Search(NamedTuple):
     base: str
-    object_class: str
+    object_classes: Sequence[str]
     attributes: Sequence[str]
     whole_subtree: bool = False  # else only the entries directly below the base
 
@@ -67,29 +68,31 @@ class Feed(ldap.ldapobject.SimpleLDAPObject, ldap.syncrepl.SyncreplConsumer):  #
         self._updates: list[Update] = []
         self._search = 0
         self._is_behind = False
+        self._streak = 0  # how many times in a row a change was there at once
         self._dns: dict[str, str] = {}  # by UUID, which is all that a deletion tells
         self._uuids: dict[str, str] = {}
 
     def begin(self, search: Search) -> None:
+        classes = "".join(f"(objectClass={name})" for name in search.object_classes)
         self._search = self.syncrepl_search(
             search.base,
             ldap.SCOPE_SUBTREE if search.whole_subtree else ldap.SCOPE_ONELEVEL,
             mode="refreshAndPersist",
-            filterstr=f"(objectClass={search.object_class})",
+            filterstr=f"(|{classes})",
             attrlist=list(search.attributes),
         )
 
-    async def updates(self) -> list[Update]:
-        """What has arrived; nothing if the directory stays quiet for a moment."""
-        return await in_background(self._gather)
+    async def updates(self, seconds: float = QUIET_SECONDS) -> list[Update]:
+        """What has arrived; nothing if the directory stays quiet for that long."""
+        return await in_background(self._gather, seconds)
 
-    def _gather(self) -> list[Update]:
+    def _gather(self, seconds: float) -> list[Update]:
         self._updates, start = [], time.monotonic()
         was_behind, self._is_behind = self._is_behind, False
         with suppress(ldap.TIMEOUT):
-            self._poll(_QUIET_SECONDS)
-            is_stream = time.monotonic() - start < _STREAM_GAP_SECONDS
-            if is_stream and self.is_complete and not was_behind:
+            self._poll(seconds)
+            self._streak = self._streak + 1 if time.monotonic() - start < _STREAM_GAP_SECONDS else 0
+            if self._streak >= _STREAM_LENGTH and self.is_complete and not was_behind:
                 time.sleep(_COLLECT_SECONDS)
             while len(self._updates) < _BATCH:
                 self._poll(_NO_WAIT if self.is_complete else _COLLECT_SECONDS)

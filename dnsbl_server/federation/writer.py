@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
+from dnsbl_server.federation import statement
 from dnsbl_server.federation.connection import describe, ldap
 from dnsbl_server.federation.entries import SITE_ATTRIBUTES, SITE_CLASS
 from dnsbl_server.formats.ldif import Attributes
@@ -26,16 +27,20 @@ class Write(NamedTuple):
     probably_exists: bool = True
 
 
-async def send(connection: Any, writes: Sequence[Write]) -> None:
-    def send_all() -> None:
+async def send(connection: Any, writes: Sequence[Write]) -> list[str]:
+    """Returns the names of the entries that the directory refused."""
+
+    def send_all() -> list[str]:
+        refused = []
         for write in writes:
             try:
                 _send(connection, write)
             except _FAULTS_OF_ONE_ENTRY as error:
                 log.warning("the directory refused %s: %s", write.dn, describe(error))
+                refused.append(write.dn)
+        return refused
 
-    if writes:
-        await in_background(send_all)
+    return await in_background(send_all) if writes else []
 
 
 def _send(connection: Any, write: Write) -> None:
@@ -44,9 +49,12 @@ def _send(connection: Any, write: Write) -> None:
         with suppress(ldap.NO_SUCH_OBJECT):
             connection.delete_s(dn)
         return
+    object_class, names = SITE_CLASS, list(SITE_ATTRIBUTES)
+    if statement.is_statement(dn):
+        object_class, names = statement.CLASS, [statement.ATTRIBUTE]
     values = {name: [text.encode() for text in texts] for name, texts in attributes.items()}
     whole = [
-        ("objectClass", [b"top", SITE_CLASS.encode()]),
+        ("objectClass", [b"top", object_class.encode()]),
         ("cn", [dn.removeprefix("cn=").partition(",")[0].encode()]),
         *values.items(),
     ]
@@ -55,8 +63,9 @@ def _send(connection: Any, write: Write) -> None:
             connection.add_s(dn, whole)
             return
     try:
-        connection.modify_s(
-            dn, [(ldap.MOD_REPLACE, name, values.get(name)) for name in SITE_ATTRIBUTES]
-        )
+        connection.modify_s(dn, [(ldap.MOD_REPLACE, name, values.get(name)) for name in names])
     except ldap.NO_SUCH_OBJECT:
+        connection.add_s(dn, whole)
+    except ldap.OBJECT_CLASS_VIOLATION:  # somebody has put another kind of entry in its place
+        connection.delete_s(dn)
         connection.add_s(dn, whole)

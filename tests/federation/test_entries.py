@@ -2,8 +2,9 @@ import pytest
 
 from dnsbl_server.federation import entries
 from dnsbl_server.federation.entries import Shared
-from dnsbl_server.federation.published import WITHDRAWN, WITHDRAWN_KEPT, Published, fingerprint
-from dnsbl_server.federation.replica import Replica
+from dnsbl_server.federation.mirror import Replica
+from dnsbl_server.federation.published import WITHDRAWN, WITHDRAWN_KEPT, Published
+from dnsbl_server.federation.statement import digest_of
 from dnsbl_server.formats.ldif import LdapEntry
 from dnsbl_server.model import Listing
 from dnsbl_server.targets import parse_target
@@ -70,6 +71,7 @@ def test_only_the_latest_writes_are_doubted_and_only_old_withdrawals_are_spent()
     published.take((one.dn, one) for one in found)
     published.doubt_the_latest()
     marks = list(published.fingerprints.values())
-    assert [mark == fingerprint(attributes) for mark in marks[:210]] == [True] * 10 + [False] * 200
+    believed = [mark == digest_of(one, attributes) for one, mark in published.fingerprints.items()]
+    assert believed[:210] == [True] * 10 + [False] * 200
     assert marks[210:] == [WITHDRAWN] * 2
     assert published.spent == {parse_target("203.0.113.1")}

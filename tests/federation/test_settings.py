@@ -8,6 +8,7 @@ from dnsbl_server.errors import DnsblError
 
 PLACE = 'url = "ldaps://ldap.example.org"\nbase = "o=dnsbl"\n'
 FEDERATION = "[federation]\n" + PLACE
+KEY = "ed25519:" + "Q" * 43 + "="
 
 
 @pytest.mark.parametrize(
@@ -23,6 +24,13 @@ FEDERATION = "[federation]\n" + PLACE
         ("", FEDERATION + "starttls = true", "is for an ldap:// URL"),
         ("", FEDERATION.replace("//", "//me:secret@"), "no DN or password$"),
         ("", FEDERATION.replace("o=dnsbl", "dnsbl"), "not a distinguished name"),
+        ("", FEDERATION + 'signing_keys = "a.key"', "needs site"),
+        ("", FEDERATION + 'max_age = "1d"', "needs public_keys"),
+        ("", FEDERATION + f'max_age = 60\npublic_keys.a = "{KEY}"', "at least 3 times"),
+        ("", FEDERATION + "statement_interval = 0", "from 1 second"),
+        ("", FEDERATION + f'public_keys = {{ a = "{KEY}", b = "{KEY}" }}', "have the same key"),
+        ("", FEDERATION + f'public_keys.a = "{KEY[:-2]}="', "public_keys.a: expected a public key"),
+        ("", FEDERATION + "public_keys.a = []", "needs from 1 to 4 keys"),
         ("", "[directories.old]\n" + PLACE, "no zone names it"),
         ("", "[accountability]\nadministrators = []", "names nobody"),
         ("", '[accountability]\nadministrators = "a"\nsecond_approval = "wide"', "at least two"),

@@ -1,6 +1,8 @@
 """Sites and directories on real OpenLDAP, set up with the files in deploy/ldap."""
 
 import random
+import re
+import shutil
 import signal
 import sqlite3
 from contextlib import closing
@@ -8,15 +10,23 @@ from contextlib import closing
 import pytest
 
 from dnsbl_server.model import ALLOW
-from dnsbl_server.store import health
 from tests.support import admins
 from tests.support.admins import active
-from tests.support.directory import SITES, Directory, make_certificate
-from tests.support.processes import wait_until
+from tests.support.directory import (
+    DEPLOY,
+    SITES,
+    Directory,
+    forged,
+    make_certificate,
+    problems,
+    run,
+)
+from tests.support.processes import program, wait_until
 from tests.support.site import ZONE
 
 NAMES = ("north", "south", "west")
 LISTED = ["127.0.0.2"]
+FENCED_SH = re.compile(r"```sh\n(.*?)```", re.DOTALL)
 ZONE_DN = f"dc={ZONE},o=dnsbl"
 
 
@@ -32,10 +42,11 @@ def one():
         yield directory
 
 
-def serve_all(directory, make_site, **options):
+def serve_all(directory, make_site, *, signed=False, **options):
     sites = {name: make_site() for name in directory.nodes}
     for name, site in sites.items():
-        directory.join(site, name, lists=(), **options)
+        more = directory.signing(name, interval=60) if signed else ""
+        directory.join(site, name, lists=(), more=more, **options)
         site.start("serve")
     for site in sites.values():
         site.processes[0].wait_for_log("ready")
@@ -57,20 +68,6 @@ def converged(sites):
         for owner in sites
         for name, site in sites.items()
         if name != owner
-    )
-
-
-def problems(site):
-    return {
-        link.name: link.problem
-        for link in admins.in_transaction(site, lambda t, _: health.link_states(t))
-    }
-
-
-def forged(site, target):
-    return (
-        f"dn: cn={target},ou={site},{SITES}\nobjectClass: dnsblListing\ncn: {target}\n"
-        "dnsblCode: 127.0.0.2\ndnsblSince: 20260101000000Z\n"
     )
 
 
@@ -151,7 +148,7 @@ def test_quorum_the_allowlist_and_dropping_a_site(three, make_site):
 
 
 def test_all_converge_after_a_node_is_cut_off_or_killed(three, make_site):
-    sites, dice = serve_all(three, make_site), random.Random(6)
+    sites, dice = serve_all(three, make_site, signed=True), random.Random(6)
 
     def churn():
         for site in sites.values():
@@ -284,3 +281,56 @@ def test_what_is_wrong_with_a_connection_is_said(one, site, monkeypatch):
     for name, (_, complaint) in cases.items():
         assert complaint in found[f"directory:{name}"], name
     assert site.lookup("203.0.113.9") == []
+
+
+@pytest.mark.parametrize("trust", ["TLS_CACERT {file}", "TLS_CACERTDIR {directory}"])
+def test_ldap_conf_gives_the_authorities_and_breaks_nothing(one, site, monkeypatch, trust):
+    one.admit("south")
+    one.nodes["north"].admin(
+        "ldapadd", input="\n".join(forged("south", f"198.18.0.{n}") for n in range(3))
+    )
+    (authorities := site.directory / "authorities").mkdir()
+    file = shutil.copy(one.ca_file, authorities)
+    lines = f"DEREF always\nSIZELIMIT 1\n{trust.format(file=file, directory=authorities)}\n"
+    monkeypatch.setenv("LDAPCONF", str(site.write("ldap.conf", lines)))
+    site.configure(f"[federation]\n{one.settings('north', ca_file=None)}", zone='sites = ["south"]')
+    site.serve().wait_for_log("in step with the directory, 3 listings")
+
+
+def test_the_manual_sets_up_a_node_that_runs_as_its_unit_says(tmp_path):
+    """In namespaces of its own, with the accounts that Debian's slapd and our package make."""
+    manual = (DEPLOY.parents[1] / "docs" / "shared-lists.md").read_text()
+    section = manual[manual.index("## Set up an OpenLDAP node") : manual.index("## 389")]
+    unit = (DEPLOY / "dnsbl-ldap.service").read_text()
+    command = re.search("^ExecStart=(.*)", unit, re.M)[1].replace("%%", "%")
+    assert "User=openldap" in unit and "AmbientCapabilities=CAP_NET_BIND_SERVICE" in unit
+    script = f"""
+        ip link set lo up
+        mkdir upper work
+        mount -t overlay -o lowerdir=/etc,upperdir=upper,workdir=work overlay /etc
+        mount -t tmpfs tmpfs /var/lib
+        cp -a {DEPLOY} /var/lib/scripts
+        groupadd -f dnsbl
+        install -d -m 750 -g dnsbl /etc/dnsbl
+        echo 127.0.0.1 ldap.north.example ldap.south.example ldap.west.example >/var/lib/hosts
+        mount --bind /var/lib/hosts /etc/hosts
+        for node in south west; do
+            mkdir /var/lib/$node
+            /var/lib/scripts/new-certificate /var/lib/$node ldap.$node.example
+        done
+        run_as() {{ user=$1; shift; setpriv --reuid $user --regid $user --clear-groups "$@"; }}
+        sudo() {{ shift; run_as "$@"; }}
+        systemctl() {{
+            run_as openldap --inh-caps +net_bind_service --ambient-caps +net_bind_service \\
+                {command} &
+            for _ in $(seq 200); do [ -S /var/lib/dnsbl-ldap/ldapi ] && return; sleep 0.05; done
+        }}
+        {"".join(re.findall(FENCED_SH, section))}
+        setpriv --reuid nobody --regid dnsbl --clear-groups sh -c '
+            LDAPTLS_CACERT=/etc/dnsbl/ca.pem ldapwhoami -x -H ldaps://ldap.north.example \
+                -D ou=north,{SITES} -w "$(cat /etc/dnsbl/north.password)"'
+    """.replace("/usr/share/dnsbl-server/ldap", "/var/lib/scripts")
+    for node in ("south", "west"):
+        script = script.replace(f"/tmp/{node}-cert.pem", f"/var/lib/{node}/cert.pem")
+    isolated = [program("unshare"), "--net", "--mount", "--pid", "--fork", "--kill-child"]
+    assert f"dn:ou=north,{SITES}" in run(*isolated, "sh", "-ec", script, cwd=tmp_path).stdout

@@ -5,15 +5,33 @@ import socket
 import subprocess
 import tempfile
 import threading
+import time
 from contextlib import suppress
 from pathlib import Path
 from urllib.parse import quote
 
+from dnsbl_server.federation import keys
 from dnsbl_server.formats import ldif
+from dnsbl_server.store import health
+from tests.support import admins
 from tests.support.processes import Process, free_port, program, wait_until
 
 DEPLOY = Path(__file__).parents[2] / "deploy" / "ldap"
 SITES = "ou=sites,o=dnsbl"
+
+
+def forged(site, target):
+    """LDIF for a listing in the site's subtree."""
+    return (
+        f"dn: cn={target},ou={site},{SITES}\nobjectClass: dnsblListing\ncn: {target}\n"
+        "dnsblCode: 127.0.0.2\ndnsblSince: 20260101000000Z\n"
+    )
+
+
+def problems(site):
+    """What is wrong with each of the site's connections."""
+    links = admins.in_transaction(site, lambda transaction, _: health.link_states(transaction))
+    return {link.name: link.problem for link in links}
 
 
 def run(*command, check=True, **options):
@@ -24,14 +42,9 @@ def run(*command, check=True, **options):
     return result
 
 
-def make_certificate(directory, names="IP:127.0.0.1"):
-    """cert.pem, key.pem and ca.pem. The certificate signs itself."""
-    run(
-        *(program("openssl"), "req", "-x509", "-nodes", "-days", 2, "-subj", "/CN=test"),
-        *("-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256"),
-        *("-addext", f"subjectAltName={names}"),
-        *("-keyout", directory / "key.pem", "-out", directory / "cert.pem"),
-    )
+def make_certificate(directory):
+    """cert.pem and key.pem, and a ca.pem that trusts only them."""
+    run(DEPLOY / "new-certificate", directory, "127.0.0.1")
     shutil.copy(directory / "cert.pem", directory / "ca.pem")
 
 
@@ -43,6 +56,7 @@ class Wire:
         self._listener = socket.create_server(("127.0.0.1", free_port()))
         self.port = self._listener.getsockname()[1]
         self._ends, self._is_cut, self._lock = [], False, threading.Lock()
+        self.allowance = float("inf")  # how many more bytes may come back from the port
         threading.Thread(target=self._accept, daemon=True).start()
 
     def cut(self):
@@ -71,13 +85,16 @@ class Wire:
                     far.close()
                     continue
                 self._ends += [near, far]
-            for ends in ((near, far), (far, near)):
+            for ends in ((near, far, False), (far, near, True)):
                 threading.Thread(target=self._relay, args=ends, daemon=True).start()
 
-    def _relay(self, source, sink):
+    def _relay(self, source, sink, is_metered):
         with suppress(OSError):
             sink.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             while data := source.recv(65536):
+                while is_metered and self.allowance <= 0 and not self._is_cut:
+                    time.sleep(0.02)
+                self.allowance -= len(data) * is_metered
                 sink.sendall(data)
         with suppress(OSError):
             sink.shutdown(socket.SHUT_RDWR)
@@ -106,6 +123,12 @@ class Node:
     def kill(self):
         if self.process:
             self.process.kill()
+
+    def rebuild(self):
+        """Stops it and empties its data, as the manual says. The caller starts it."""
+        self.process.stop()
+        for file in (self.directory / "data").iterdir():
+            file.unlink()
 
     def admin(self, tool, *arguments, **options):
         return run(program(tool), "-QY", "EXTERNAL", "-H", self.socket_url, *arguments, **options)
@@ -159,11 +182,12 @@ class Directory:
         shutil.rmtree(self.root)
 
     def _start(self):
-        make_certificate(self.root)
-        for number, (name, node) in enumerate(self.nodes.items(), 1):
+        for node in self.nodes.values():
             node.directory.mkdir()
-            for file in self.root.glob("*.pem"):
-                shutil.copy(file, node.directory)
+            make_certificate(node.directory)
+        self.ca_file.write_text("".join(p.read_text() for p in self.root.glob("*/cert.pem")))
+        for number, (name, node) in enumerate(self.nodes.items(), 1):
+            shutil.copy(self.ca_file, node.directory)
             (node.directory / "replicator.password").write_text('a "quoted" \\ password\n')
             peers = (
                 self._wires.get((name, far), self.nodes[far]) for far in self.nodes if far != name
@@ -183,10 +207,33 @@ class Directory:
     def password_file(self, name):
         return self.root / f"{name}.password"
 
+    def key(self, name):
+        """The file of a signing key, which is made at first use, and its public key."""
+        path = self.root / f"{name}.key"
+        if not path.exists():
+            keys.create(path)
+        return path, keys.SigningKey(path).public
+
+    def signing(self, name, pinned=None, *, own=None, interval=1, more=""):
+        """Lines for `join`. `own` and the values of `pinned` name keys, by default the site's."""
+        pinned = {site: [site] for site in self.nodes} if pinned is None else pinned
+        files = [str(self.key(one)[0]) for one in ([name] if own is None else own)]
+        pins = (f"{site} = {[self.key(one)[1] for one in held]}\n" for site, held in pinned.items())
+        return (
+            f"signing_keys = {files}\nstatement_interval = {interval}\n{more}\n"
+            f"[federation.public_keys]\n{''.join(pins)}"
+        )
+
     def cut_off(self, name):
         for pair, wire in self._wires.items():
             if name in pair:
                 wire.cut()
+
+    def ration(self, name, size):
+        """Lets the node receive about so many more bytes from each peer."""
+        for (near, _), wire in self._wires.items():
+            if near == name:
+                wire.allowance = size
 
     def mend(self):
         for wire in self._wires.values():
