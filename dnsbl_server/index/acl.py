@@ -13,12 +13,16 @@ IGNORE, REFUSE, EMPTY, PASS = 1, 2, 3, 4
 
 
 @lru_cache(maxsize=2 * MAX_ZONES)
-def allow_only(networks: tuple[Network, ...]) -> PackedTable:
-    entries = {Network(version, 0, 0): (Hit(REFUSE, b""),) for version in (4, 6)}
+def allow_only(networks: tuple[Network, ...], otherwise: int = REFUSE) -> PackedTable:
+    entries = {Network(version, 0, 0): (Hit(otherwise, b""),) for version in (4, 6)}
     return small_table(entries | {network: (Hit(PASS, b""),) for network in networks})
 
 
 def decide(acls: Iterable[PackedTable], client: Network) -> Hit | None:
     """What to do with a client's query, or None to answer it as usual."""
-    hits = [hit for acl in acls for hit in acl.lookup(client)[:1] if hit.code != PASS]
+    return lowest(*(hit for acl in acls for hit in acl.lookup(client)[:1]))
+
+
+def lowest(*actions: Hit | None) -> Hit | None:
+    hits = [hit for hit in actions if hit and hit.code != PASS]
     return min(hits, key=lambda hit: min(hit.code, PASS), default=None)

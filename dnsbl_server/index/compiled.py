@@ -23,7 +23,7 @@ _ALIGNMENT = 8
 class Part:
     """One dataset of a list. Only an rbldnsd `combined` file has more than one."""
 
-    kind: Literal["addresses", "names", "acl", "records"]
+    kind: Literal["addresses", "names", "acl", "keys", "records"]
     table: PackedTable = field(default_factory=lambda: PackedTable(Arrays()))
     records: tuple[tuple[bytes, Record], ...] = ()  # by relative name; a TTL of 0 takes the zone's
     subzones: tuple[bytes, ...] = (b"",)  # where in the zone it answers

@@ -6,6 +6,7 @@ from functools import cached_property
 from dnsbl_server.config import Config
 from dnsbl_server.config.federation import directory_list, site_list
 from dnsbl_server.index.compiled import CompiledList
+from dnsbl_server.index.keys import Keys, keys_by_zone
 from dnsbl_server.model import ALLOW, LOCAL
 
 
@@ -40,6 +41,11 @@ class Plan:
                 wanted.update(filter(None, map(self.stored_name, zone.lists)))
                 wanted.update(site_list(self.config, site) for site in zone.sites)
         return wanted
+
+    @cached_property
+    def keys(self) -> dict[str, Keys]:
+        """Each zone's access keys."""
+        return keys_by_zone(self.config, self.files, self.mode.global_acls)
 
     @cached_property
     def secondaries(self) -> set[str]:

@@ -1,15 +1,16 @@
 """A zone: its lists, and the rules that make one answer of them."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import islice
 from typing import NamedTuple
 
 from dnsbl_server.index.allowlist import Allowlist
+from dnsbl_server.index.keys import KeyRing
 from dnsbl_server.index.live import LiveList
 from dnsbl_server.index.nodes import Nodes
 from dnsbl_server.index.packed import PackedTable
-from dnsbl_server.index.protocol import FOREVER, SUBJECT, Hit
+from dnsbl_server.index.protocol import FOREVER, SUBJECT, Hit, released
 from dnsbl_server.model import LOOPBACK, MAX_REASON_BYTES, NEVER_LISTED
 from dnsbl_server.names import split_labels, suffixes, to_text
 from dnsbl_server.records import Record
@@ -31,11 +32,13 @@ class ListGroup(NamedTuple):
     ttl: int
     quorum: int = 1
 
-    def lookup(self, address: Network, now: int) -> tuple[Hit, ...]:
-        return self._agreed([hits for one in self.lists if (hits := one.lookup(address, now))])
+    def lookup(self, address: Network, now: int, keyed: bool = False) -> tuple[Hit, ...]:
+        votes = [hits for one in self.lists if (hits := one.lookup(address, now))]
+        return released(self._agreed(votes), now, keyed)
 
-    def covering(self, block: Network, now: int) -> tuple[Hit, ...]:
-        return self._agreed([hits for one in self.lists if (hits := one.covering(block, now))])
+    def covering(self, block: Network, now: int, keyed: bool = False) -> tuple[Hit, ...]:
+        votes = [hits for one in self.lists if (hits := one.covering(block, now))]
+        return released(self._agreed(votes), now, keyed)
 
     def answers(self, hits: tuple[Hit, ...]) -> "list[Answer]":
         return [
@@ -89,6 +92,9 @@ class Zone:
     link: bytes = b""  # ends the TXT record of every address
     acls: tuple[PackedTable, ...] = ()
     incomplete: bool = False  # a list is unavailable, so nothing can be called unlisted
+    keys: KeyRing | None = None
+    # The names that need no key, as a dictionary for the C engine: those of the delegation.
+    open_names: dict[bytes, None] = field(default_factory=dict)
 
     @property
     def name(self) -> str:
@@ -102,13 +108,14 @@ class Zone:
     def allowed_names(self) -> tuple[PackedTable, ...]:
         return self.allowlist.name_tables if self.allowlist else ()
 
-    def lookup(self, address: Network, now: int) -> list[Answer]:
+    def lookup(self, address: Network, now: int, keyed: bool = False) -> list[Answer]:
+        """`keyed` says that the query came with an access key, which some entries need."""
         if address == NEVER_LISTED:
             return []
         answers = [
             answer
             for source in self.address_sources
-            if (hits := source.lookup(address, now))
+            if (hits := source.lookup(address, now, keyed))
             for answer in source.answers(hits)
         ]
         if answers and self.allowlist and self.allowlist.lookup(address, now):
@@ -119,14 +126,16 @@ class Zone:
                     answers.append(Answer("test", hit.code, hit.text, self.ttl))
         return answers[:MAX_ANSWERS]
 
-    def lookup_name(self, name: bytes) -> list[tuple[Answer, bytes]]:
+    def lookup_name(
+        self, name: bytes, now: int = 0, keyed: bool = False
+    ) -> list[tuple[Answer, bytes]]:
         """The answers for a domain, each with the entry that gave it, which its text may quote."""
 
         def found_in(table: object, ttl: int) -> list[tuple[Answer, bytes]]:
             if not isinstance(table, PackedTable):
                 return []
             entry, hits = table.lookup_name(name)
-            subject = b".".join(split_labels(entry))
+            subject, hits = b".".join(split_labels(entry)), released(hits, now, keyed)
             return [(Answer("", hit.code, hit.text, ttl), subject) for hit in hits]
 
         listed = [
@@ -152,18 +161,20 @@ class Zone:
         if current:
             yield Span(first, block.last, current)
 
-    def lookup_whole(self, block: Network, now: int) -> list[Answer]:
+    def lookup_whole(self, block: Network, now: int, keyed: bool = False) -> list[Answer]:
         """The answer for a block if every address in it is listed: that of the entries around all
         of it or, if it is listed in pieces, that of the first. Raises TooManyPiecesError."""
         if not (block.contains(NEVER_LISTED) or (self.allowlist and self.allowlist.touches(block))):
             around = [
-                a for one in self.address_sources for a in one.answers(one.covering(block, now))
+                a
+                for one in self.address_sources
+                for a in one.answers(one.covering(block, now, keyed))
             ]
             if around:
                 return around
         edges, pieces = self._edges(block), []
         for edge in islice(edges, MAX_PIECES):
-            pieces.append(self.lookup(Network.host(block.version, edge), now))
+            pieces.append(self.lookup(Network.host(block.version, edge), now, keyed))
             if not pieces[-1]:
                 return []
         if next(edges, None) is not None:

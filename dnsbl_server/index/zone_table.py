@@ -9,6 +9,7 @@ from dnsbl_server.index import acl
 from dnsbl_server.index.allowlist import Allowlist, tables_of
 from dnsbl_server.index.apex import apex_records, glue
 from dnsbl_server.index.compiled import CompiledList, Part
+from dnsbl_server.index.keys import KeyRing, key_tables
 from dnsbl_server.index.mirror import Mirror
 from dnsbl_server.index.nodes import Nodes
 from dnsbl_server.index.packed import PackedTable, small_table
@@ -16,7 +17,7 @@ from dnsbl_server.index.plan import Plan
 from dnsbl_server.index.protocol import SUBJECT, Hit
 from dnsbl_server.index.zone import ListGroup, Zone, ZoneTable
 from dnsbl_server.model import ALLOW, ALWAYS_LISTED, CODES, LOCAL, LOOPBACK, NEVER_LISTED
-from dnsbl_server.names import to_wire
+from dnsbl_server.names import suffixes, to_wire
 from dnsbl_server.records import NS, SOA, Record
 from dnsbl_server.targets import Network
 
@@ -34,6 +35,8 @@ def build_zone_table(plan: Plan, mirror: Mirror, now: int) -> ZoneTable:
             zones.update((zone.origin, zone) for zone in _primary(plan, mirror, name, now))
     for origin in zones:  # NXDOMAIN on the way down would hide a zone inside another (RFC 8020)
         outer = ZoneTable(zones).find(origin[1 + origin[0] :])
+        if outer:
+            outer.open_names.update(_with_ancestors([origin[: -len(outer.origin)]]))
         if outer and not outer.wildcards:
             outer.nodes.make_exist(origin[: -len(outer.origin)])
     acls = [
@@ -41,6 +44,7 @@ def build_zone_table(plan: Plan, mirror: Mirror, now: int) -> ZoneTable:
         for name in plan.mode.global_acls
         if name in plan.files
         for part in plan.files[name].parts
+        if part.kind == "acl"
     ]
     return ZoneTable(zones, (*acls, *_allowed(plan.config.server.allow_query)), plan.mode.version)
 
@@ -51,14 +55,17 @@ def _secondary(plan: Plan, mirror: Mirror, name: str, now: int) -> Zone:
     acls = _allowed(plan.config.zones[name].allow_query)
     if not (nodes and soa) or (state and state.has_expired(now)):
         return _unavailable(origin, acls)
+    hosts = glue(nodes, origin)
     return Zone(
         origin=origin,
         apex=origin,
         soa=soa,
         nodes=nodes,
         wildcards=True,
-        glue=glue(nodes, origin),
+        glue=hosts,
         acls=acls,
+        keys=_key_ring(plan, name, has_names=True, incomplete=False),
+        open_names=_with_ancestors(host for host, _ in hosts),
     )
 
 
@@ -98,7 +105,11 @@ def _primary(plan: Plan, mirror: Mirror, name: str, now: int) -> Iterator[Zone]:
         state.serial if state else changed,
         fixed_serial=state is not None,
     )
-    if len(allowlists) < len(settings.allowlists):
+    lacks_keys = any(
+        plan.config.lists[one].format == "aclkey" and one not in plan.files
+        for one in (*wanted, *plan.mode.global_acls)
+    )
+    if lacks_keys or len(allowlists) < len(settings.allowlists):
         acls = [part.table for one in files.values() for part in one.parts if part.kind == "acl"]
         yield _unavailable(apex, (*acls, *allowed))
         return
@@ -123,12 +134,13 @@ def _primary(plan: Plan, mirror: Mirror, name: str, now: int) -> Iterator[Zone]:
             tested |= stored_codes
         if addresses or not (parts or wanted):
             tested.add(ALWAYS_LISTED.first)
+        hosts, incomplete = () if subzone else glue(nodes, apex), len(files) < len(wanted)
         yield Zone(
             origin=subzone + apex,
             apex=apex,
             soa=own[0][1],
             nodes=nodes,
-            glue=() if subzone else glue(nodes, apex),
+            glue=hosts,
             authority=tuple(r for _, r in own if r.type == NS and plan.mode.authority),
             address_sources=tuple(addresses),
             name_sources=tuple(names),
@@ -137,8 +149,25 @@ def _primary(plan: Plan, mirror: Mirror, name: str, now: int) -> Iterator[Zone]:
             ttl=settings.ttl,
             link=f" {settings.link}".encode() + SUBJECT if settings.link else b"",
             acls=(*(part.table for _, part in parts if part.kind == "acl"), *allowed),
-            incomplete=len(files) < len(wanted),
+            incomplete=incomplete,
+            keys=_key_ring(plan, name, has_names=bool(names), incomplete=incomplete),
+            open_names=_with_ancestors(host for host, _ in ([] if subzone else [*own, *hosts])),
         )
+
+
+def _key_ring(plan: Plan, name: str, *, has_names: bool, incomplete: bool) -> KeyRing | None:
+    settings = plan.config.zones[name]
+    acls = key_tables(plan.files, (*plan.mode.global_acls, *settings.lists))
+    if settings.require_key:
+        # Where a list is missing, "nothing is listed" becomes SERVFAIL, which health checks see.
+        acls.append(acl.allow_only(settings.key_exempt, acl.EMPTY if incomplete else acl.REFUSE))
+    if not (acls or plan.config.access_keys):
+        return None
+    return KeyRing(plan.keys[name], tuple(acls), bool(plan.config.access_keys) and not has_names)
+
+
+def _with_ancestors(names: Iterable[bytes]) -> dict[bytes, None]:
+    return dict.fromkeys(suffix for name in names for suffix in suffixes(name))
 
 
 def _allowlist(mirror: Mirror, files: dict[str, CompiledList], subzone: bytes) -> Allowlist | None:

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 from prometheus_client.core import Metric
 
 from dnsbl_server import __version__
+from dnsbl_server.index.keys import KEY_COUNTER
 from dnsbl_server.metrics.family import family
 from dnsbl_server.nameserver.counters import RCODES
 
@@ -22,6 +23,8 @@ def of_queries(
     totals: Mapping[str, Counter[str]], own: Counter[tuple[str, str]]
 ) -> Iterator[Metric]:
     """`own` are the health check's queries, by zone and rcode, which are left out."""
+    keys = {row: counts for row, counts in totals.items() if row.startswith(KEY_COUNTER)}
+    totals = {zone: counts for zone, counts in totals.items() if zone not in keys}
     yield family(
         "queries_total",
         "Queries answered.",
@@ -43,4 +46,18 @@ def of_queries(
         "Packets that the fast path handed to Python.",
         "zone",
         ((zone, counts["slow"]) for zone, counts in totals.items()),
+    )
+    yield family(
+        "access_key_queries_total",
+        "Queries that came with an access key, by the key's name.",
+        "key outcome",
+        (
+            (row.removeprefix(KEY_COUNTER), outcome, count)
+            for row, counts in keys.items()
+            for outcome, count in (
+                ("answered", sum(counts[rcode] for rcode in RCODES if rcode != "REFUSED")),
+                ("refused", counts["REFUSED"]),
+                ("rate_limited", counts["rate_limited"]),
+            )
+        ),
     )

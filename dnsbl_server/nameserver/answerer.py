@@ -10,6 +10,7 @@ from pathlib import Path
 from dnslib import RCODE
 
 from dnsbl_server.config import transfers
+from dnsbl_server.index.keys import AccessKey
 from dnsbl_server.index.tracker import ZoneTracker
 from dnsbl_server.index.zone import ZoneTable
 from dnsbl_server.nameserver import counters, relay
@@ -49,6 +50,7 @@ class Answerer:
             request.client,
             int(time.time()),
             tcp=request.tcp,
+            is_over_limit=self._is_over_limit,
         )
         if response.relay and not transfers.is_needed(self.tracker.plan.config):
             response = response._replace(relay=False)
@@ -81,16 +83,29 @@ class Answerer:
     def _load(self) -> None:
         if self._loaded is not self.tracker.zone_table:
             self._loaded = self.tracker.zone_table
+            self.query_log.hide_keys_of(self.tracker.plan.config)
             entries = self.query_log.entries if self.query_log.is_open else None
             load_engine(
                 self.engine, self._loaded, self.tracker.plan.config.server, self._rows, entries
             )
 
+    def _is_over_limit(self, key: AccessKey, now: int) -> bool:
+        row, counts = counters.ROW_LENGTH * self._rows.get(key.counter, 0), self._counts
+        if not (row and key.rate_limit):
+            return False
+        if counts[row + counters.SECOND] != now:
+            counts[row + counters.SECOND], counts[row + counters.IN_SECOND] = now, 0
+        counts[row + counters.IN_SECOND] += 1
+        return counts[row + counters.IN_SECOND] > key.rate_limit
+
     def _note(self, request: relay.Request, response: Response) -> None:
-        packet, rcode, zone, _ = response
-        row = len(counters.COLUMNS) * self._rows.get(zone.name if zone else counters.NO_ZONE, 0)
+        packet, zone, key = response.packet, response.zone, response.key
+        outcome = counters.rcode_column(response.rcode) if packet else counters.IGNORED
+        if key and (row := counters.ROW_LENGTH * self._rows.get(key.counter, 0)):
+            self._counts[row + (counters.RATE_LIMITED if response.is_limited else outcome)] += 1
+        row = counters.ROW_LENGTH * self._rows.get(zone.name if zone else counters.NO_ZONE, 0)
         self._counts[row + counters.SLOW] += 1
-        self._counts[row + (counters.rcode_column(rcode) if packet else counters.IGNORED)] += 1
+        self._counts[row + outcome] += 1
         self._counts[row + counters.BYTES_IN] += len(request.packet)
         self._counts[row + counters.BYTES_OUT] += len(packet or b"")
         if packet and self.query_log.is_open:

@@ -1,6 +1,6 @@
 """Describes the zones to the C engine, as the tuples that native/engine/zone_table.c reads."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 
 from dnsbl_server.config.server import ServerSettings
 from dnsbl_server.index import acl
@@ -18,12 +18,12 @@ def load_engine(
     engine: Engine,
     zone_table: ZoneTable,
     settings: ServerSettings,
-    rows: Mapping[str, int],
+    rows: dict[str, int],
     log: list[tuple[bytes, bytes]] | None = None,
 ) -> None:
-    """`rows` are the zones' rows of counters. Each reply is added to `log`, with its client."""
+    """`rows` are the rows of counters. Each reply is added to `log`, with its client."""
     engine.load(
-        tuple(_zone(zone, rows.get(zone.name, 0)) for zone in zone_table.zones.values()),
+        tuple(_zone(zone, rows) for zone in zone_table.zones.values()),
         _tables(zone_table.acls),
         settings.rate_limit,
         _tables([acl.allow_only(settings.rate_limit_exempt)] if settings.rate_limit else []),
@@ -31,7 +31,7 @@ def load_engine(
     )
 
 
-def _zone(zone: Zone, row: int) -> Described:
+def _zone(zone: Zone, rows: dict[str, int]) -> Described:
     nodes = zone.nodes.by_name
     return (
         zone.origin,
@@ -53,8 +53,16 @@ def _zone(zone: Zone, row: int) -> Described:
         zone.link,
         _tables(zone.acls),
         zone.incomplete,
-        row,
+        rows.get(zone.name, 0),
+        _key_ring(zone, rows),
     )
+
+
+def _key_ring(zone: Zone, rows: dict[str, int]) -> Described:
+    if zone.keys is None:
+        return ()
+    keys, acls, refuses_unknown = zone.keys
+    return keys.by_label, keys.shortest, _tables(acls), refuses_unknown, zone.open_names, rows
 
 
 def _source(source: ListGroup) -> Described:

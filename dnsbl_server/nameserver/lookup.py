@@ -18,20 +18,26 @@ _NEVER_LISTED_NAME = b"\x07invalid"
 Listed = list[tuple[Answer, bytes]]  # each answer with its finished text
 
 
-def answer_in(zone: Zone, name: bytes, qtype: int, imposed: Hit | None, now: int) -> Reply:
-    """`imposed` is what an ACL has this client get in place of the lists' answers."""
+def answer_in(
+    zone: Zone, name: bytes, relative: bytes, qtype: int, imposed: Hit | None, now: int
+) -> Reply:
+    """`relative` is the name within the zone, less its access key if it has one. `imposed` is
+    what an ACL has this client get in place of the lists' answers."""
     depth, apex_depth = len(split_labels(name)), len(split_labels(zone.apex))
-    relative = name[: len(name) - len(zone.origin)]
+    keyed = len(name) > len(relative) + len(zone.origin)
     blocks = blocks_of(split_labels(relative))
     never = NEVER_LISTED in blocks or (relative == _NEVER_LISTED_NAME and bool(zone.name_sources))
     is_lookup = any(block.is_host for block in blocks) or bool(relative and zone.name_sources)
 
-    node, listed = None, Listed()
-    if not never:
+    node: tuple[Record, ...] | None = None
+    listed = Listed()
+    if keyed and not relative:
+        node = ()  # it exists, for resolvers that minimise names, but is no apex of a zone
+    elif not never:
         node = zone.nodes.match(relative) if zone.wildcards else zone.nodes.by_name.get(relative)
         if relative and not imposed:
             try:
-                listed = _listed(zone, relative, blocks, now)
+                listed = _listed(zone, relative, blocks, now, keyed)
             except TooManyPiecesError:
                 return Reply(RCODE.SERVFAIL)
         elif imposed and imposed.code != acl.EMPTY and is_lookup:
@@ -54,35 +60,37 @@ def answer_in(zone: Zone, name: bytes, qtype: int, imposed: Hit | None, now: int
         )
     if zone.incomplete and not listed and not node:
         return Reply(RCODE.SERVFAIL)
-    exists = node is not None or listed or (not imposed and _has_below(zone, relative, blocks))
+    exists = node is not None or listed or _has_below(zone, relative, blocks, imposed)
     soa = Owned(zone.soa._replace(ttl=negative_ttl(zone.soa)), apex_depth)
     return Reply(RCODE.NOERROR if exists else RCODE.NXDOMAIN, authority=[soa])
 
 
-def _listed(zone: Zone, relative: bytes, blocks: list[Network], now: int) -> Listed:
+def _listed(zone: Zone, relative: bytes, blocks: list[Network], now: int, keyed: bool) -> Listed:
     labels = split_labels(relative)
     listed = [
         (answer, zone.text(answer, address_text(block)))
         for block in blocks
         if block.is_host
-        for answer in zone.lookup(block, now)
+        for answer in zone.lookup(block, now, keyed)
     ]
     if labels[0] == b"*" and len(labels) <= 4:
         listed += [
             (answer, zone.text(answer, address_text(block)))
             for block in blocks_of(labels[1:])
             if block.version == 4 and block.length
-            for answer in zone.lookup_whole(block, now)
+            for answer in zone.lookup_whole(block, now, keyed)
         ]
     listed += [
         (answer, zone.text(answer, entry, linked=False))
-        for answer, entry in zone.lookup_name(relative)
+        for answer, entry in zone.lookup_name(relative, now, keyed)
     ]
     return listed[:MAX_ANSWERS]
 
 
-def _has_below(zone: Zone, relative: bytes, blocks: list[Network]) -> bool:
+def _has_below(zone: Zone, relative: bytes, blocks: list[Network], imposed: Hit | None) -> bool:
     """NXDOMAIN would tell a resolver that minimises names to look no further (RFC 8020)."""
+    if imposed:
+        return imposed.code != acl.EMPTY and not all(block.is_host for block in blocks)
     return any(zone.touches(block) for block in blocks if not block.is_host) or any(
         isinstance(table, PackedTable) and table.has_names_below(relative)
         for source in zone.name_sources

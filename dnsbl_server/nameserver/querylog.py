@@ -5,10 +5,12 @@ import os
 import re
 import struct
 import time
+from collections.abc import Mapping
 from pathlib import Path
 
 from dnslib import CLASS, QTYPE, RCODE
 
+from dnsbl_server.config import Config
 from dnsbl_server.nameserver.message import HEADER_BYTES
 from dnsbl_server.targets import Network
 
@@ -16,15 +18,16 @@ log = logging.getLogger(__name__)
 _UNSAFE = re.compile(rb"[^0-9A-Za-z*_-]")
 
 
-def format_entry(now: int, client: bytes, reply: bytes) -> str:
-    """Empty for a reply that has no question."""
+def format_entry(now: int, client: bytes, reply: bytes, hidden: Mapping[bytes, bytes]) -> str:
+    """Empty for a reply that has no question. `hidden` has what stands for each access key."""
     flags, questions, answers = struct.unpack_from("!3H", reply, 2)
     if not questions:
         return ""
     labels, offset = [], HEADER_BYTES
     while length := reply[offset]:
         label = reply[offset + 1 : offset + 1 + length]
-        labels.append(_UNSAFE.sub(lambda match: b"\\%03d" % match[0][0], label))
+        shown = hidden.get(label.lower())
+        labels.append(shown or _UNSAFE.sub(lambda match: b"\\%03d" % match[0][0], label))
         offset += 1 + length
     qtype, qclass = struct.unpack_from("!2H", reply, offset + 1)
     return (
@@ -39,6 +42,15 @@ class QueryLog:
         self.entries: list[tuple[bytes, bytes]] = []  # client and reply
         self._path: Path | None = None
         self._descriptor: int | None = None
+        self._hidden: dict[bytes, bytes] = {}
+        self._config: Config | None = None
+
+    def hide_keys_of(self, config: Config) -> None:
+        """A key stays hidden after a reload has removed it, since it may be put back."""
+        if config is not self._config:
+            self._config = config
+            for name, settings in config.access_keys.items():
+                self._hidden[settings.key.encode()] = f"[{name}]".encode()
 
     @property
     def is_open(self) -> bool:
@@ -61,7 +73,7 @@ class QueryLog:
     def flush(self) -> None:
         """One appending write, so that the lines of several workers do not mix."""
         now = int(time.time())
-        text = "".join(format_entry(now, client, reply) for client, reply in self.entries)
+        text = "".join(format_entry(now, *entry, self._hidden) for entry in self.entries)
         self.entries.clear()
         try:
             if self._descriptor is not None:

@@ -1,13 +1,16 @@
 """The readable definition of every reply: a ladder of checks, then the zone's answer."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from dnslib import CLASS, OPCODE, QTYPE, RCODE
 
 from dnsbl_server.index import acl
+from dnsbl_server.index.keys import AccessKey
 from dnsbl_server.index.protocol import SUBJECT
 from dnsbl_server.index.zone import Zone, ZoneTable
 from dnsbl_server.names import to_wire
+from dnsbl_server.nameserver.access import access_to
 from dnsbl_server.nameserver.lookup import answer_in
 from dnsbl_server.nameserver.message import BADVERS, Owned, Query, Reply, pack_reply, parse_query
 from dnsbl_server.records import TXT, txt_record
@@ -27,18 +30,27 @@ class Response(NamedTuple):
     # Transfers, updates, notifies and signed messages are for the transfer process, if there is
     # one. `packet` is the reply if there is none.
     relay: bool = False
+    key: AccessKey | None = None
+    is_limited: bool = False  # refused because its key is over the rate limit
 
 
 def respond(
-    zone_table: ZoneTable, packet: bytes, client: Network, now: int, *, tcp: bool
+    zone_table: ZoneTable,
+    packet: bytes,
+    client: Network,
+    now: int,
+    *,
+    tcp: bool,
+    is_over_limit: Callable[[AccessKey, int], bool] = lambda key, now: False,
 ) -> Response:
+    """`is_over_limit` is called once for a query that its key would otherwise get answered."""
     query = parse_query(packet)
     if query is None:
         return Response()
-    zone = zone_table.find(query.name)
-    action = acl.decide((*zone_table.acls, *(zone.acls if zone else ())), client)
+    zone, relative, key, action = access_to(zone_table, query.name, client)
     if action and action.code == acl.IGNORE:
         return Response(zone=zone)
+    is_limited = False
     reply, relay = _reject(query), query.signed and not query.malformed
     if reply is None:
         assert query.question
@@ -53,11 +65,13 @@ def respond(
             reply = _version(zone_table, query)
         elif zone is None or query.question.qclass not in (CLASS.IN, _CLASS_ANY):
             reply = Reply(RCODE.REFUSED)
+        elif key and is_over_limit(key, now):
+            reply, is_limited = Reply(RCODE.REFUSED), True
         else:
             if action:  # an ACL's text quotes the client, not the question
                 action = action._replace(text=action.text.replace(SUBJECT, address_text(client)))
-            reply = answer_in(zone, query.name, query.question.qtype, action, now)
-    return Response(pack_reply(query, reply, tcp=tcp), reply.rcode, zone, relay)
+            reply = answer_in(zone, query.name, relative, query.question.qtype, action, now)
+    return Response(pack_reply(query, reply, tcp=tcp), reply.rcode, zone, relay, key, is_limited)
 
 
 def _reject(query: Query) -> Reply | None:

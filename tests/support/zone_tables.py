@@ -2,9 +2,11 @@
 
 import ipaddress
 import struct
+from dataclasses import replace
 from pathlib import Path
 
 from dnsbl_server.config import Config
+from dnsbl_server.config.access_keys import AccessKeySettings
 from dnsbl_server.config.lists import ListSettings
 from dnsbl_server.config.server import ServerSettings
 from dnsbl_server.config.values import Endpoint
@@ -16,7 +18,7 @@ from dnsbl_server.index.mirror import Mirror
 from dnsbl_server.index.nodes import Nodes
 from dnsbl_server.index.packed import small_table
 from dnsbl_server.index.plan import Plan, ServerMode
-from dnsbl_server.index.protocol import FOREVER, Hit
+from dnsbl_server.index.protocol import FOREVER, Condition, Hit
 from dnsbl_server.index.zone_table import build_zone_table
 from dnsbl_server.names import to_wire
 from dnsbl_server.nameserver.counters import Counters
@@ -28,6 +30,8 @@ from dnsbl_server.targets import Network, parse_network
 NOW = 1_800_000_000
 ZONES = ["bl.test", "sub.bl.test", "files.test", "both.files.test", "copy.test", "broken.test"]
 CLIENTS = [parse_network(f"203.0.113.{n}") for n in range(8)] + [parse_network("2001:db8::53")]
+KEYS = {"all": "a" * 16, "some": "s" * 32, "gone": "g" * 20}
+_DATASET_KEYS = ["ignored", "refused", "empty", "passed", "listed"]
 _OCTETS = [0, 0, 1, 2, 2, 127, 128, 255]
 _GROUPS = [0, 0, 0, 1, 0x2001, 0xDB8, 0xFFFF, 0x8000]
 _LABELS = ["a", "b", "example", "test", "invalid", "ns", "1", "0"]
@@ -67,10 +71,15 @@ def random_rows(rng, count):
     ]
 
 
-def random_entries(rng, count, key=random_network):
-    """Entries for a packed table, with exclusions and several answers."""
+def random_entries(rng, count, key=random_network, conditions=False):
+    """Entries for a packed table, with exclusions, several answers and conditions."""
+
+    def answer():
+        condition = Condition(*rng.choices([0, NOW, NOW + 1, FOREVER], k=2)).as_hit()
+        return [*[condition] * (conditions and rng.random() < 0.2), random_hit(rng)]
+
     return {
-        key(rng): tuple(random_hit(rng) for _ in range(rng.choice([0, 1, 1, 1, 3])))
+        key(rng): tuple(hit for _ in range(rng.choice([0, 1, 1, 1, 3])) for hit in answer())
         for _ in range(count)
     }
 
@@ -89,11 +98,16 @@ def random_zone_table(rng):
         return from_image(to_image(CompiledList(parts, 1, NOW, (0x7F000009,))))
 
     def table():
-        return small_table(random_entries(rng, rng.choice([0, 5, 40])))
+        return small_table(random_entries(rng, rng.choice([0, 5, 40]), conditions=True))
 
-    names = small_table({}, *(random_entries(rng, 12, random_domain) for _ in range(2)))
+    names = small_table({}, *(random_entries(rng, 12, random_domain, True) for _ in range(2)))
     actions = [acl.IGNORE, acl.REFUSE, acl.EMPTY, acl.PASS, 0x7F0000FE]
     guard = small_table({c: (Hit(a, b"you: \0"),) for c, a in zip(CLIENTS, actions, strict=False)})
+    keyless = (Hit(rng.choice([*actions, acl.PASS, acl.PASS]), b"no key: \0"),)
+    keys = small_table(
+        {Network(version, 0, 0): keyless for version in (4, 6)},
+        {to_wire(k): (Hit(a, b"key of \0"),) for k, a in zip(_DATASET_KEYS, actions, strict=True)},
+    )
     records = (
         (to_wire("a.b"), Record(A, 0, bytes(4))),
         (b"", Record(MX, 5, b"\0\1\0")),
@@ -111,6 +125,7 @@ def random_zone_table(rng):
             Part("addresses", small_table(random_entries(rng, 6))),
             Part("names", small_table({}, *(random_entries(rng, 5, random_domain) for _ in "ab"))),
         ),
+        "keys": compiled(Part("keys", keys)),
         "guard": compiled(Part("acl", guard)),
     }
     servers = tuple(f"{'n' * 60}.{n}.bl.test" for n in range(rng.choice([1, 4, 9])))
@@ -124,7 +139,9 @@ def random_zone_table(rng):
         ),
         "sub.bl.test": ZoneSettings(lists=(), sites=("a", "b", "c"), quorum=rng.randint(1, 3)),
         "files.test": ZoneSettings(
-            lists=("mixed", "guard"), allowlists=("friends",), allow_query=tuple(CLIENTS[:7])
+            lists=("mixed", "guard", *rng.choice([(), ("keys",)])),
+            allowlists=("friends",),
+            allow_query=tuple(CLIENTS[:7]),
         ),
         "copy.test": ZoneSettings(primary=Endpoint("127.0.0.1", 53)),
         "broken.test": rng.choice(
@@ -133,7 +150,20 @@ def random_zone_table(rng):
     }
     lists = dict.fromkeys([*files, "missing"], ListSettings(files=(Path("unread"),)))
     mode = ServerMode(authority=rng.random() < 0.3, global_acls=rng.choice([(), (), ("guard",)]))
-    plan = Plan(Config(path=Path(), zones=zones, lists=lists), files, mode)
+    for name in rng.sample(sorted(zones), rng.choice([0, 2])):
+        zones[name] = replace(zones[name], require_key=True, key_exempt=(CLIENTS[6],))
+    access_keys = {
+        "all": AccessKeySettings(key=KEYS["all"]),
+        "some": AccessKeySettings(key=KEYS["some"], zones=("bl.test", "files.test")),
+        "gone": AccessKeySettings(key=KEYS["gone"], revoked=True),
+    }
+    config = Config(
+        path=Path(),
+        zones=zones,
+        lists=lists,
+        access_keys=rng.choice([{}, access_keys, access_keys]),
+    )
+    plan = Plan(config, files, mode)
     mirror = Mirror(
         {name: live(4 if name == "allow" else 30) for name in sorted(plan.stored_lists)}
     )
@@ -179,6 +209,9 @@ def random_name(rng):
         ]
     )
     name = [*labels, *rng.choice([*ZONES, "bl.test", "other.test"]).split(".")]
+    if rng.random() < 0.4:
+        key = rng.choice([*KEYS.values(), KEYS["all"], *_DATASET_KEYS, "u" * 15, "u" * 16])
+        name.insert(rng.choice([len(labels), len(name) - 2]), key)
     cased = ("".join(rng.choice([c, c.upper()]) if c < "z" else c for c in x) for x in name)
     return b"".join(bytes([len(label)]) + label.encode("latin-1") for label in cased) + b"\0"
 

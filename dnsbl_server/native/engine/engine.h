@@ -19,7 +19,7 @@ enum { T_A = 1, T_NS = 2, T_CNAME = 5, T_SOA = 6, T_TXT = 16, T_OPT = 41, T_TKEY
 enum { NOERROR = 0, SERVFAIL = 2, NXDOMAIN = 3, REFUSED = 5 };
 enum { ACL_IGNORE = 1, ACL_REFUSE, ACL_EMPTY, ACL_PASS };
 /* nameserver/counters.py; the columns before these are rcodes. */
-enum { C_IGNORED = 8, C_RATE_LIMITED, C_SHED, C_SLOW, C_BYTES_IN, C_BYTES_OUT, COLUMNS };
+enum { C_IGNORED = 8, C_RATE_LIMITED, C_SHED, C_SLOW, C_BYTES_IN, C_BYTES_OUT, C_SECOND, C_IN_SECOND, COLUMNS };
 /* What `respond` returns in place of a length. */
 enum { NO_REPLY = 0, FOR_PYTHON = -1, FAILED = -2 };
 
@@ -64,6 +64,12 @@ typedef struct { const Source *items; size_t count; } Sources;
 typedef struct { const Table *items; size_t count; } Tables;
 typedef struct { Tables tables, names; const Live *lives; size_t live_count; } Allowlist;
 typedef struct {
+    PyObject *by_label, *open_names, *rows; /* dictionaries; `by_label` is NULL in a zone without keys */
+    Tables keyless_acls;
+    unsigned shortest;
+    int refuses_unknown;
+} KeyRing;
+typedef struct {
     Bytes origin, soa, link;
     size_t apex_size, longest_node, row;
     uint32_t ttl, negative_ttl;
@@ -73,6 +79,7 @@ typedef struct {
     const Table *test_entries;
     Tables acls;
     int wildcards, incomplete;
+    KeyRing keys;
 } Zone;
 typedef struct {
     PyObject *kept, *log;
@@ -97,7 +104,9 @@ size_t name_text(const Name *name, int first_label, uint8_t text[MAX_NAME]);
 /* The text quotes an address, or if there is none the name from `first_label` on. */
 typedef struct { uint32_t code, ttl; Bytes text; const Block *quoted; int first_label; bool linked; } Answer;
 typedef struct {
-    Name name; /* relative to the zone */
+    Name name; /* relative to the zone, and without the key */
+    bool keyed;
+    int64_t now;
     Block blocks[3];
     int block_count;
     const Block *address;
@@ -105,8 +114,9 @@ typedef struct {
     Answer answers[MAX_ANSWERS];
     size_t count;
 } Found;
-bool find(const Zone *zone, Found *found, const Answer *imposed, int64_t now);
-int has_below(const Zone *zone, const Found *found);
+bool find(const Zone *zone, Found *found, const Answer *imposed);
+int has_below(const Zone *zone, const Found *found, const Answer *imposed);
+void acl_lower(Answer *action, Answer given);
 bool acl_decide(Tables acls, const Block *client, Answer *action);
 
 /* reply.c */
@@ -119,7 +129,8 @@ typedef struct {
     size_t limit;
 } Query;
 ptrdiff_t reply_empty(const Query *query, int rcode, bool truncated, uint8_t *out);
-ptrdiff_t reply_found(const Query *query, const Zone *zone, const Found *found, bool imposed, uint8_t *out);
+ptrdiff_t reply_found(const Query *query, const Zone *zone, const Found *found, const Answer *imposed, uint8_t *out);
+bool read_bytes(PyObject *object, Bytes *bytes);
 
 /* respond.c */
 enum { RATE_BUCKETS = 1 << 16 };
@@ -139,6 +150,15 @@ static inline uint64_t *counter_row(Engine *engine, size_t row)
     return (uint64_t *)engine->counters.buf + row * COLUMNS;
 }
 int64_t current_second(void);
+
+/* keys.c */
+/* What a query's key, or the lack of one, brings. `counts` is the key's row, if it has one. */
+typedef struct { bool is_given; Answer action; uint64_t *counts; uint32_t rate_limit; } Key;
+/* Takes a known key off the end of a relative name. False with an exception set if that fails. */
+bool take_key(Engine *engine, const Zone **zone, Name *name, const Block *client, Key *key);
+bool is_over_limit(const Key *key, int64_t now);
+void cut_suffix(Name *name, size_t size);
+PyObject *item_at(PyObject *dict, const uint8_t *wire, size_t size);
 
 /* prefetch.c */
 enum { BATCH = 64 };

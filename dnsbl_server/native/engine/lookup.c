@@ -2,7 +2,7 @@
  * A function that calls Python returns false, or -1, with an exception set if that fails. */
 #include "engine.h"
 
-static const uint32_t NEVER_LISTED = 0x7F000001;
+static const uint32_t NEVER_LISTED = 0x7F000001, CONDITION = 0;
 
 static void add(Found *found, Answer answer)
 {
@@ -10,11 +10,20 @@ static void add(Found *found, Answer answer)
         found->answers[found->count++] = answer;
 }
 
+/* index/protocol.py's Condition. */
+static bool is_met(Bytes condition, const Found *found)
+{
+    return condition.size == 16 && (int64_t)get64(condition.data + (found->keyed ? 8 : 0)) <= found->now;
+}
+
 static void add_run(Found *found, Bytes run, uint32_t ttl, const Block *quoted, int first_label)
 {
     Answer answer = {.ttl = ttl, .quoted = quoted, .first_label = first_label, .linked = quoted};
-    while (next_answer(&run, &answer.code, &answer.text))
-        add(found, answer);
+    for (bool withheld = false; next_answer(&run, &answer.code, &answer.text);) {
+        if (answer.code != CONDITION && !withheld)
+            add(found, answer);
+        withheld = answer.code == CONDITION && !is_met(answer.text, found);
+    }
 }
 
 /* One answer, from the most specific listing, if enough of the source's lists agree. */
@@ -93,33 +102,25 @@ static void find_name(const Table *table, uint32_t ttl, Found *found)
     add_run(found, run, ttl, NULL, first_label);
 }
 
-static PyObject *node_at(const Zone *zone, const uint8_t *wire, size_t size)
-{
-    PyObject *key = PyBytes_FromStringAndSize((const char *)wire, (Py_ssize_t)size);
-    PyObject *node = key ? PyDict_GetItemWithError(zone->nodes, key) : NULL;
-    Py_XDECREF(key);
-    return node;
-}
-
 static bool find_node(const Zone *zone, Found *found)
 {
     const Name *name = &found->name;
     if ((size_t)name->size > zone->longest_node)
         return true;
-    found->node = node_at(zone, name->wire, (size_t)name->size);
+    found->node = item_at(zone->nodes, name->wire, (size_t)name->size);
     for (int label = 1; zone->wildcards && !found->node && label <= name->labels; label++) {
         size_t start = name->starts[label], size = (size_t)name->size - start;
-        if (node_at(zone, name->wire + start, size)) {
+        if (item_at(zone->nodes, name->wire + start, size)) {
             uint8_t wildcard[MAX_NAME] = {1, '*'};
             memcpy(wildcard + 2, name->wire + start, size);
-            found->node = node_at(zone, wildcard, size + 2);
+            found->node = item_at(zone->nodes, wildcard, size + 2);
             break;
         }
     }
     return !PyErr_Occurred() && (!found->node || PyTuple_Size(found->node) >= 0);
 }
 
-bool find(const Zone *zone, Found *found, const Answer *imposed, int64_t now)
+bool find(const Zone *zone, Found *found, const Answer *imposed)
 {
     const Name *name = &found->name;
     found->block_count = blocks_of(name, found->blocks);
@@ -128,6 +129,8 @@ bool find(const Zone *zone, Found *found, const Answer *imposed, int64_t now)
     found->count = 0;
     if ((found->address && found->address->size == 4 && get32(found->address->bytes) == NEVER_LISTED)
         || (zone->names.count && name->size == 8 && !memcmp(name->wire, "\7invalid", 8)))
+        return true;
+    if (found->keyed && !name->labels)
         return true;
     if (!find_node(zone, found))
         return false;
@@ -138,7 +141,7 @@ bool find(const Zone *zone, Found *found, const Answer *imposed, int64_t now)
             add(found, (Answer){imposed->code, zone->ttl, imposed->text, imposed->quoted, 0, false});
         return true;
     }
-    if (found->address && !find_address(zone, found, now))
+    if (found->address && !find_address(zone, found, found->now))
         return false;
     size_t of_address = found->count;
     for (size_t i = 0; i < zone->names.count; i++)
@@ -163,26 +166,32 @@ static int zone_touches(const Zone *zone, const Block *block)
     return zone->test_entries && table_touches(zone->test_entries, block);
 }
 
-int has_below(const Zone *zone, const Found *found)
+int has_below(const Zone *zone, const Found *found, const Answer *imposed)
 {
-    int below = 0;
+    int below = found->keyed && !found->name.labels;
     for (int i = 0; !below && i < found->block_count; i++)
         if (!is_host(&found->blocks[i]))
-            below = zone_touches(zone, &found->blocks[i]);
-    for (size_t i = 0; !below && i < zone->names.count; i++)
+            below = imposed ? imposed->code != ACL_EMPTY : zone_touches(zone, &found->blocks[i]);
+    for (size_t i = 0; !below && !imposed && i < zone->names.count; i++)
         below = table_has_names_below(zone->names.items[i].table, &found->name);
     return below;
 }
 
-/* Lowers `action`, whose code starts as 0, by these ACLs: index/acl.py. True if there is one. */
+/* index/acl.py. An action's code starts as 0. */
+void acl_lower(Answer *action, Answer given)
+{
+    if (given.code && given.code != ACL_PASS && (!action->code || (given.code < ACL_PASS && given.code < action->code)))
+        *action = given;
+}
+
+/* Lowers `action` by these ACLs. True if there is one. */
 bool acl_decide(Tables acls, const Block *client, Answer *action)
 {
     for (size_t i = 0; i < acls.count; i++) {
         Answer given = {.quoted = client};
         Bytes run = table_lookup(&acls.items[i], client);
-        if (next_answer(&run, &given.code, &given.text) && given.code && given.code != ACL_PASS
-            && (!action->code || (given.code < ACL_PASS && given.code < action->code)))
-            *action = given;
+        if (next_answer(&run, &given.code, &given.text))
+            acl_lower(action, given);
     }
     return action->code;
 }

@@ -70,7 +70,7 @@ static void put_answer(Writer *writer, size_t start, Record record)
         put(writer, ANSWER_COUNT, NO_PREFIX, 0, record);
 }
 
-static bool read_bytes(PyObject *object, Bytes *bytes)
+bool read_bytes(PyObject *object, Bytes *bytes)
 {
     char *data;
     Py_ssize_t size;
@@ -178,7 +178,7 @@ ptrdiff_t reply_empty(const Query *query, int rcode, bool truncated, uint8_t *ou
     return finish(&writer, query);
 }
 
-ptrdiff_t reply_found(const Query *query, const Zone *zone, const Found *found, bool imposed, uint8_t *out)
+ptrdiff_t reply_found(const Query *query, const Zone *zone, const Found *found, const Answer *imposed, uint8_t *out)
 {
     size_t apex = (size_t)query->name.size - zone->apex_size;
     uint16_t type = query->type;
@@ -195,7 +195,7 @@ ptrdiff_t reply_found(const Query *query, const Zone *zone, const Found *found, 
     }
     if (zone->incomplete && !found->count && !(found->node && PyTuple_Size(found->node)))
         return reply_empty(query, SERVFAIL, false, out);
-    int exists = found->node || found->count ? 1 : imposed ? 0 : has_below(zone, found);
+    int exists = found->node || found->count ? 1 : has_below(zone, found, imposed);
     if (exists < 0)
         return FAILED;
     rcode = exists ? NOERROR : NXDOMAIN;

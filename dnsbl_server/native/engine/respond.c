@@ -73,30 +73,46 @@ static uint32_t rate_excess(Engine *engine, const Block *client, int64_t now)
     return ++bucket->count > zone_table->rate_limit ? bucket->count - zone_table->rate_limit : 0;
 }
 
-static ptrdiff_t answer(const ZoneTable *zone_table, const Zone *zone, const Query *query, const Block *client,
+static ptrdiff_t answer(Engine *engine, const Zone *zone, const Query *query, const Block *client,
                         int64_t now, bool slip, uint8_t *out)
 {
     Answer action = {0};
-    acl_decide(zone_table->acls, client, &action);
-    if (zone)
+    Key key = {0};
+    Found found;
+    acl_decide(engine->zone_table.acls, client, &action);
+    if (zone) {
         acl_decide(zone->acls, client, &action);
+        found.name = query->name;
+        cut_suffix(&found.name, zone->origin.size);
+        if (zone->keys.by_label) {
+            if (!take_key(engine, &zone, &found.name, client, &key))
+                return FAILED;
+            acl_lower(&action, key.action);
+        }
+    }
     if (action.code == ACL_IGNORE)
         return NO_REPLY;
-    if (!zone || action.code == ACL_REFUSE)
+    if (!zone || action.code == ACL_REFUSE) {
+        if (key.counts && !slip)
+            key.counts[REFUSED]++;
         return reply_empty(query, REFUSED, false, out);
+    }
     if (slip)
         return reply_empty(query, NOERROR, true, out);
-    Found found;
-    found.name = query->name;
-    found.name.size -= (int)zone->origin.size;
-    while (found.name.labels && found.name.starts[found.name.labels] > found.name.size)
-        found.name.labels--;
     bool asks_for_block = found.name.labels >= 2 && found.name.labels <= 4 && get16(query->wire) == (1 << 8 | '*');
     if (asks_for_block && !zone->wildcards)
         return FOR_PYTHON;
-    if (!find(zone, &found, action.code ? &action : NULL, now))
-        return FAILED;
-    return reply_found(query, zone, &found, action.code, out);
+    if (key.rate_limit && is_over_limit(&key, now)) {
+        key.counts[C_RATE_LIMITED]++;
+        return reply_empty(query, REFUSED, false, out);
+    }
+    const Answer *imposed = action.code ? &action : NULL;
+    found.keyed = key.is_given;
+    found.now = now;
+    ptrdiff_t size = find(zone, &found, imposed) ? reply_found(query, zone, &found, imposed, out) : FAILED;
+    if (key.counts && size > 0)
+        key.counts[out[3] & 0x0F]++;
+    return size;
 }
 
 static bool log_reply(PyObject *log, const Block *client, const uint8_t *reply, ptrdiff_t size)
@@ -123,9 +139,9 @@ ptrdiff_t respond(Engine *engine, Bytes packet, const Block *client, int64_t now
     if (excess) {
         /* Every other query gets an empty truncated reply, which sends a real client to TCP. */
         counts[C_RATE_LIMITED]++;
-        return ordinary && excess % 2 ? answer(zone_table, zone, &query, client, now, true, out) : NO_REPLY;
+        return ordinary && excess % 2 ? answer(engine, zone, &query, client, now, true, out) : NO_REPLY;
     }
-    ptrdiff_t size = ordinary ? answer(zone_table, zone, &query, client, now, false, out) : FOR_PYTHON;
+    ptrdiff_t size = ordinary ? answer(engine, zone, &query, client, now, false, out) : FOR_PYTHON;
     if (size < 0)
         return size;
     counts[size ? out[3] & 0x0F : C_IGNORED]++;

@@ -83,19 +83,31 @@ static bool load_sources(PyObject *kept, PyObject *tuple, Sources *sources)
     return (sources->items = load_each(kept, tuple, sizeof(Source), load_source, &sources->count));
 }
 
+static bool load_key_ring(PyObject *kept, PyObject *description, KeyRing *ring)
+{
+    PyObject *acls;
+    *ring = (KeyRing){0};
+    return !PyTuple_Size(description)
+        || (PyArg_ParseTuple(description, "O!IOpO!O!", &PyDict_Type, &ring->by_label, &ring->shortest, &acls,
+                             &ring->refuses_unknown, &PyDict_Type, &ring->open_names, &PyDict_Type, &ring->rows)
+            && load_tables(kept, acls, &ring->keyless_acls));
+}
+
 static bool load_zone(PyObject *kept, PyObject *description, void *item)
 {
     Zone *zone = item;
     PyObject *origin, *soa, *link, *addresses, *names, *test_entries, *acls;
-    PyObject *allowed_tables, *allowed_lives, *allowed_names;
+    PyObject *allowed_tables, *allowed_lives, *allowed_names, *keys;
     Allowlist *allowlist = &zone->allowlist;
     unsigned int apex_size, longest_node, row;
     Tables tests;
-    if (!PyArg_ParseTuple(description, "SISIO!IpO!O!OOOOOOISOpI", &origin, &apex_size, &soa,
+    if (!PyArg_ParseTuple(description, "SISIO!IpO!O!OOOOOOISOpIO!", &origin, &apex_size, &soa,
                           &zone->negative_ttl, &PyDict_Type, &zone->nodes, &longest_node,
                           &zone->wildcards, &PyTuple_Type, &zone->glue, &PyTuple_Type,
                           &zone->authority, &addresses, &names, &allowed_tables, &allowed_lives,
-                          &allowed_names, &test_entries, &zone->ttl, &link, &acls, &zone->incomplete, &row)
+                          &allowed_names, &test_entries, &zone->ttl, &link, &acls, &zone->incomplete, &row,
+                          &PyTuple_Type, &keys)
+        || !load_key_ring(kept, keys, &zone->keys)
         || !load_bytes(kept, origin, &zone->origin) || !load_bytes(kept, soa, &zone->soa)
         || !load_bytes(kept, link, &zone->link) || !load_sources(kept, addresses, &zone->addresses)
         || !load_sources(kept, names, &zone->names) || !load_tables(kept, test_entries, &tests)
