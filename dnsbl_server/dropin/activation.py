@@ -29,14 +29,19 @@ class Manager:
 
 
 def inherited_sockets() -> Sockets | None:
-    """Those that systemd has passed on, and TCP at the addresses where it passed only UDP."""
+    """Those that systemd has passed on."""
     count = os.environ.get("LISTEN_FDS", "")
     if os.environ.get("LISTEN_PID") != str(os.getpid()) or not count.isdecimal():
         return None
+    descriptors = range(_FIRST_DESCRIPTOR, _FIRST_DESCRIPTOR + int(count))
+    return adopt([socket.socket(fileno=descriptor) for descriptor in descriptors])
+
+
+def adopt(bound: list[socket.socket]) -> Sockets:
+    """Makes them ready to serve, and adds TCP at the addresses that have only UDP."""
     udp: dict[Endpoint, socket.socket] = {}
     tcp: dict[Endpoint, socket.socket] = {}
-    for descriptor in range(_FIRST_DESCRIPTOR, _FIRST_DESCRIPTOR + int(count)):
-        sock = socket.socket(fileno=descriptor)
+    for sock in bound:
         sock.setblocking(False)
         (udp if sock.type == socket.SOCK_DGRAM else tcp)[_endpoint(sock)] = sock
     if not udp:

@@ -3,16 +3,18 @@
 import logging
 import os
 import signal
+import socket
 import sys
 from collections import deque
 from dataclasses import replace
 from pathlib import Path
 
 from dnsbl_server.config import Config
-from dnsbl_server.dropin.activation import Manager, inherited_sockets, listening
+from dnsbl_server.dropin.activation import Manager, adopt, inherited_sockets, listening
 from dnsbl_server.dropin.confine import confine, find_account
 from dnsbl_server.dropin.daemon import Daemon, parse_facility
 from dnsbl_server.dropin.options import Options
+from dnsbl_server.dropin.settings import check_interval
 from dnsbl_server.dropin.statistics import Statistics
 from dnsbl_server.errors import DnsblError, UsageError
 from dnsbl_server.index.plan import ServerMode
@@ -23,13 +25,14 @@ from dnsbl_server.service.supervisor import Supervisor
 log = logging.getLogger(__name__)
 
 
-def serve(options: Options, config: Config, mode: ServerMode) -> None:
-    interval, facility = options.check_interval, parse_facility(options.value("F") or "daemon")
+def serve(options: Options, config: Config, mode: ServerMode, bound: list[socket.socket]) -> None:
+    """`bound` are the sockets of -b, if they could be bound early."""
+    interval, facility = check_interval(options), parse_facility(options.value("F") or "daemon")
     account = find_account(options.value("u"))
     if sockets := inherited_sockets():
         config = replace(config, server=replace(config.server, listen=listening(sockets)))
     elif options.has("b"):
-        sockets = bind_all(config.server)
+        sockets = adopt(bound) if bound else bind_all(config.server)
     else:
         raise UsageError("-b ADDRESS[/PORT] is required")
     manager = Manager(address) if (address := os.environ.pop("NOTIFY_SOCKET", "")) else None

@@ -6,11 +6,12 @@ from itertools import islice
 from typing import NamedTuple
 
 from dnsbl_server.index.allowlist import Allowlist
+from dnsbl_server.index.conditions import released
 from dnsbl_server.index.keys import KeyRing
 from dnsbl_server.index.live import LiveList
 from dnsbl_server.index.nodes import Nodes
 from dnsbl_server.index.packed import PackedTable
-from dnsbl_server.index.protocol import FOREVER, SUBJECT, Hit, released
+from dnsbl_server.index.protocol import FOREVER, SUBJECT, Hit
 from dnsbl_server.model import LOOPBACK, MAX_REASON_BYTES, NEVER_LISTED
 from dnsbl_server.names import split_labels, suffixes, to_text
 from dnsbl_server.records import Record

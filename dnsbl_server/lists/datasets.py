@@ -1,6 +1,7 @@
 """Compiles rbldnsd's datasets."""
 
 import codecs
+import os
 import re
 from itertools import takewhile
 from typing import Literal
@@ -11,10 +12,14 @@ from dnsbl_server.errors import DnsblError, InvalidValueError
 from dnsbl_server.formats.access import objection_to
 from dnsbl_server.formats.detect import ADDRESSES, DOMAINS
 from dnsbl_server.formats.rbldnsd import syntax
+from dnsbl_server.formats.rbldnsd.parameters import Parameters, split_parameters
 from dnsbl_server.formats.rbldnsd.specials import Scope, Specials, special_in
 from dnsbl_server.formats.rbldnsd.syntax import BLANKS, BUILT_IN, Value
 from dnsbl_server.index import acl
 from dnsbl_server.index.compiled import Part
+from dnsbl_server.index.conditions import Condition
+from dnsbl_server.index.packed import PackedTable, pack_answers
+from dnsbl_server.index.protocol import FOREVER, Hit
 from dnsbl_server.lists.files import ListFile
 from dnsbl_server.lists.findings import Findings
 from dnsbl_server.lists.table import (
@@ -27,26 +32,82 @@ from dnsbl_server.lists.table import (
     TableBuilder,
     odd_lines,
 )
-from dnsbl_server.names import flipped
+from dnsbl_server.names import flipped, join_labels
 from dnsbl_server.native._scan import Collector
 from dnsbl_server.records import Record
 from dnsbl_server.targets import Network
 from dnsbl_server.text import quoted
+from dnsbl_server.times import MINUTE
 
 MAX_DATASETS = 1024
 MAX_SUBZONES = 64  # of one dataset
 MAX_RECORDS = 100_000
-_ACTIONS = {"ignore": acl.IGNORE, "refuse": acl.REFUSE, "empty": acl.EMPTY, "pass": acl.PASS}
-_ACTION = re.compile(r"[:=]([a-z]+)([ \t#;]|$)", re.IGNORECASE)
+MAX_DUPLICATES_NAMED = 10
+_ACTIONS = {
+    "ignore": acl.IGNORE, "blackhole": acl.IGNORE, "refuse": acl.REFUSE,
+    "empty": acl.EMPTY, "pass": acl.PASS, "accept": acl.PASS,
+}
+_ACTION = re.compile(r"[:=]([a-z]+)([ \t#;:]|$)", re.IGNORECASE)
+_KEY = re.compile(r"([!-9;<>-~]{1,63})(?=[ \t:=]|$)[ \t]*(.*)", re.DOTALL)
 _IPV6_START = re.compile(r"[0-9a-f]*:|[0-9a-f]{4}/", re.IGNORECASE)
 _TRIVIAL = ("ip4tset", "ip6tset")
-_NAMES = ("dnset", DOMAINS)
+_NAMES = ("dnset", "dnhash", DOMAINS)
+_ACLS = ("acl", "aclkey")
+_TRIES = ("ip4trie", "ip6trie", "acl")
+_BOTH_FAMILIES = ("ip4trie", "acl", ADDRESSES)
+_WITH_PARAMETERS = ("ip4trie", "ip6trie", "dnhash", ADDRESSES, DOMAINS)
+_PART_KINDS: dict[str, Literal["names", "acl", "keys"]] = {
+    **dict.fromkeys(_NAMES, "names"),
+    "acl": "acl", "aclkey": "keys",
+}
 _OVERLAPS = {
     "ip4set": Overlap.ALL_BY_OCTET,
     ADDRESSES: Overlap.ALL_BY_OCTET,
     "dnset": Overlap.ALL_OR_EXCLUSION,
     DOMAINS: Overlap.ALL_OR_EXCLUSION,
+    "dnhash": Overlap.LAST,
+    "aclkey": Overlap.LAST,
 }
+
+
+class _Conditions:
+    """The entries that have parameters. The builder knows only codes and texts, so each of these
+    is built with a stand-in text, which `put_in` then replaces by the condition and the answer."""
+
+    def __init__(self, builder: TableBuilder, now: int) -> None:
+        self._builder, self._now = builder, now
+        self._mark = os.urandom(8).hex().encode()  # no file has it
+        self._numbers: dict[tuple[Condition, int], int] = {}
+        self.next_release: int | None = None
+
+    def value_for(self, value: int, code: int, parameters: Parameters) -> int:
+        until = parameters.cools_until if parameters.cools_until > self._now else 0
+        if not (until or parameters.needs_key):
+            return value
+        if until:
+            self.next_release = min(until, self.next_release or until)
+        condition = Condition(
+            FOREVER if parameters.needs_key else until, 0 if parameters.keys_skip_cooling else until
+        )
+        number = self._numbers.setdefault((condition, value), len(self._numbers))
+        return self._builder.collector.value(code, b"=%s%d" % (self._mark, number))
+
+    def put_in(self, table: PackedTable) -> PackedTable:
+        if not self._numbers:
+            return table
+        governed = list(self._numbers)
+
+        def replaced(hit: Hit) -> tuple[Hit, ...]:
+            if not hit.text.startswith(self._mark):
+                return (hit,)
+            condition, value = governed[int(hit.text.removeprefix(self._mark))]
+            return condition.as_hit(), *table.answers(value)
+
+        values = range(1, memoryview(table.arrays.answer_offsets).nbytes // 4)
+        offsets, answers = pack_answers(
+            [new for hit in table.answers(value) for new in replaced(hit)] for value in values
+        )
+        return PackedTable(table.arrays._replace(answer_offsets=offsets, answers=answers))
 
 
 class Dataset:
@@ -59,16 +120,18 @@ class Dataset:
         subzones: tuple[bytes, ...] = (b"",),
     ) -> None:
         self.kind, self.scope, self._specials, self._subzones = kind, scope, specials, subzones
-        self._code = None if kind == "acl" else settings.code
+        self._code = None if kind in _ACLS else settings.code
         self._host_bits = settings.host_bits
         self.builder = TableBuilder(self._code)
         self.default = BUILT_IN
+        self.label, self.findings = "", Findings()  # of the files that it was read from
+        self._conditions = _Conditions(self.builder, specials.now)
         self._shared: Value | None = None  # a trivial set's one value: its first default
         self._records: list[tuple[bytes, Record]] = []
 
     def scan(self, chunk: bytes, offset: int) -> tuple[int, int]:
         kind = self.kind
-        if kind in ("generic", "acl", "ip6tset"):
+        if kind in ("generic", "ip6tset", *_ACLS):
             return offset, 0
         if kind in _NAMES:
             return self.builder.scan(chunk, offset, Grammar(Dialect.NAMES, 0, 0, *self.default))
@@ -76,19 +139,19 @@ class Dataset:
         grammar = Grammar(
             Dialect.TRIVIAL if kind == "ip4tset" else Dialect.DATASET,
             NO_FAMILY if kind == "ip6trie" else shortest,
-            0 if kind in ("ip6trie", ADDRESSES) else NO_FAMILY,
+            0 if kind in ("ip6trie", *_BOTH_FAMILIES) else NO_FAMILY,
             *self.default,
         )
         return self.builder.scan(chunk, offset, grammar)
 
     def take(self, line: str) -> None:
         """A line that is no comment and no special entry."""
-        has_ipv6 = self.kind in ("ip6trie", "acl", ADDRESSES)
+        has_ipv6 = self.kind in ("ip6trie", *_BOTH_FAMILIES)
         if self.kind == "generic":
             if len(self._records) == MAX_RECORDS:
                 raise DnsblError(f"a generic dataset has at most {MAX_RECORDS:,} records")
             self._records.append(self._specials.parse_record(line, self.scope))
-        elif line[0] in (":=" if self.kind == "acl" else ":") and not (
+        elif line[0] in (":=" if self.kind in _ACLS else ":") and not (
             has_ipv6 and line[1:2] == ":"
         ):
             value = self._parse_value(line, BUILT_IN)
@@ -97,6 +160,8 @@ class Dataset:
             else:
                 self.default = value
             return
+        elif self.kind == "aclkey":
+            self._take_key(line)
         else:
             excluded = line[0] == "!" and self.kind not in ("ip4tset", "acl")
             self._take_entry(line[excluded:].lstrip(BLANKS), excluded)
@@ -107,14 +172,35 @@ class Dataset:
         if self.kind in _TRIVIAL:
             values = Collector(self._code or 0)
             values.value(*self._shared or BUILT_IN)
+        if self.kind == "aclkey":  # the default is also what a query without a key gets
+            everyone = [Network(version, 0, 0) for version in (4, 6)]
+            self.builder.add(everyone, self.builder.collector.value(*self.default))
         overlap = _OVERLAPS.get(self.kind, Overlap.FIRST)
         built = self.builder.build(overlap, self.scope.variables, values)
         if self.kind == "generic":
             return Part("records", records=tuple(self._records), subzones=self._subzones), built
-        kind: Literal["names", "acl", "addresses"] = (
-            "names" if self.kind in _NAMES else "acl" if self.kind == "acl" else "addresses"
-        )
-        return Part(kind, built.table, (), self._subzones, self.scope.ttl or None), built
+        self._report(built)
+        table, ttl = self._conditions.put_in(built.table), self.scope.ttl or None
+        return Part(_PART_KINDS.get(self.kind, "addresses"), table, (), self._subzones, ttl), built
+
+    def _report(self, built: Built) -> None:
+        findings, duplicates = self.findings, built.duplicates if self.kind in _TRIES else ()
+        for network in duplicates[:MAX_DUPLICATES_NAMED]:
+            findings.remarks.append(
+                f"{self.label}: duplicated entry for {network}; the first one counts"
+            )
+        if len(duplicates) > MAX_DUPLICATES_NAMED:
+            findings.remarks.append(f"{self.label}: there are more duplicated entries")
+        if release := self._conditions.next_release:
+            # Answers change on the second by themselves. Transfers need the list compiled again.
+            release = max(release, self._specials.now + MINUTE)
+            findings.next_expiry = min(release, findings.next_expiry or release)
+
+    def _take_key(self, line: str) -> None:
+        if not (match := _KEY.fullmatch(line)):
+            raise InvalidValueError("a key is one label of up to 63 ASCII characters")
+        value = self._value(match[2], excluded=False)
+        self.builder.collector.add_name(join_labels([match[1].encode()]), syntax.ITSELF, value)
 
     def _take_entry(self, line: str, excluded: bool) -> None:
         if self.kind in _NAMES:
@@ -132,10 +218,9 @@ class Dataset:
 
     def _parse_networks(self, line: str) -> tuple[list[Network], str]:
         kind = self.kind
-        if kind in ("acl", ADDRESSES):
-            kind = (
-                "ip6trie" if _IPV6_START.match(line) else "ip4trie" if kind == "acl" else "ip4set"
-            )
+        if kind in _BOTH_FAMILIES:
+            ipv4_kind = "ip4set" if kind == ADDRESSES else "ip4trie"
+            kind = "ip6trie" if _IPV6_START.match(line) else ipv4_kind
         if kind.startswith("ip6"):
             network, rest = syntax.parse_ipv6(line, kind, self._host_bits)
             return [network], rest
@@ -148,10 +233,16 @@ class Dataset:
     def _value(self, text: str, excluded: bool) -> int:
         if excluded:
             return EXCLUDED
-        return self.builder.collector.value(*self._parse_value(text, self.default))
+        parameters = None
+        if self.kind in _WITH_PARAMETERS:
+            is_guessed = self.kind in (ADDRESSES, DOMAINS)
+            text, parameters = split_parameters(text, known_only=is_guessed)
+        answer = self._parse_value(text, self.default)
+        value = self.builder.collector.value(*answer)
+        return self._conditions.value_for(value, answer.code, parameters) if parameters else value
 
     def _parse_value(self, text: str, default: Value) -> Value:
-        if self.kind != "acl":
+        if self.kind not in _ACLS:
             return syntax.parse_value(text, default)
         if (match := _ACTION.match(text)) and match[1].lower() in _ACTIONS:
             return Value(_ACTIONS[match[1].lower()], b"")
@@ -171,6 +262,7 @@ class DatasetReader:
         self._kind, self._settings = kind, settings
         self._default = {
             "acl": Value(acl.IGNORE, b""),
+            "aclkey": Value(acl.REFUSE, b""),
             DOMAINS: BUILT_IN._replace(template=reason.replace("$", "$$").encode()),
         }.get(kind, BUILT_IN)
         self.datasets: list[Dataset] = []
@@ -179,6 +271,7 @@ class DatasetReader:
         self._open: Dataset | None = None
 
     def read(self, file: ListFile, findings: Findings) -> None:
+        earlier = len(self.datasets) if self._kind == "combined" else 0
         if self._kind == "combined":
             self._open = None
         else:
@@ -191,6 +284,9 @@ class DatasetReader:
                 findings.note(file.label, number, error)
             except DnsblError as error:
                 raise DnsblError(f"{file.label}:{number}: {error}") from None
+        for dataset in self.datasets[earlier:]:
+            dataset.label = ", ".join(filter(None, [dataset.label, file.label]))
+            dataset.findings = findings
 
     def _scan(self, chunk: bytes, offset: int) -> tuple[int, int]:
         return self._open.scan(chunk, offset) if self._open else (offset, 0)
@@ -201,8 +297,8 @@ class DatasetReader:
             keyword, rest = special
             if keyword == "DATASET" and self._kind == "combined":
                 self._start_dataset(rest)
-            elif keyword in ("SOA", "NS") and self._kind == "acl":
-                raise InvalidValueError(f"an acl dataset has no ${keyword}")
+            elif keyword in ("SOA", "NS") and self._kind in _ACLS:
+                raise InvalidValueError(f"an {self._kind} dataset has no ${keyword}")
             else:
                 scope = self.datasets[-1].scope if self.datasets else self.specials.common
                 self.specials.take(keyword, rest, scope)
@@ -215,7 +311,7 @@ class DatasetReader:
         """A fault here is fatal: the entries that follow would land in the wrong place."""
         name, *words = text.split() or [""]
         kind = name.partition(":")[0]
-        if kind not in DATASET_TYPES or kind in ("combined", "acl"):
+        if kind not in DATASET_TYPES or kind in ("combined", *_ACLS):
             raise DnsblError(f"{quoted(kind)} is not a type of dataset that a combined file holds")
         if len(self.datasets) == MAX_DATASETS or len(words) > MAX_SUBZONES:
             raise DnsblError(f"the limits are {MAX_DATASETS} datasets, of {MAX_SUBZONES} subzones")

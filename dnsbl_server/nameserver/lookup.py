@@ -19,11 +19,18 @@ Listed = list[tuple[Answer, bytes]]  # each answer with its finished text
 
 
 def answer_in(
-    zone: Zone, name: bytes, relative: bytes, qtype: int, imposed: Hit | None, now: int
+    zone: Zone,
+    name: bytes,
+    qtype: int,
+    imposed: Hit | None,
+    now: int,
+    relative: bytes | None = None,
 ) -> Reply:
     """`relative` is the name within the zone, less its access key if it has one. `imposed` is
     what an ACL has this client get in place of the lists' answers."""
     depth, apex_depth = len(split_labels(name)), len(split_labels(zone.apex))
+    if relative is None:
+        relative = name[: len(name) - len(zone.origin)]
     keyed = len(name) > len(relative) + len(zone.origin)
     blocks = blocks_of(split_labels(relative))
     never = NEVER_LISTED in blocks or (relative == _NEVER_LISTED_NAME and bool(zone.name_sources))

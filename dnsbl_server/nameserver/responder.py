@@ -70,7 +70,7 @@ def respond(
         else:
             if action:  # an ACL's text quotes the client, not the question
                 action = action._replace(text=action.text.replace(SUBJECT, address_text(client)))
-            reply = answer_in(zone, query.name, relative, query.question.qtype, action, now)
+            reply = answer_in(zone, query.name, query.question.qtype, action, now, relative)
     return Response(pack_reply(query, reply, tcp=tcp), reply.rcode, zone, relay, key, is_limited)
 
 

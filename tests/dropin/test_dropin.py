@@ -8,7 +8,8 @@ import subprocess
 
 import pytest
 
-from dnsbl_server.dropin.options import configure, parse_options
+from dnsbl_server.dropin.options import parse_options
+from dnsbl_server.dropin.settings import configure
 from dnsbl_server.errors import UsageError
 from tests.support.dropin import DROP_IN, USER, open_directory, running
 from tests.support.processes import Process, free_port, wait_until

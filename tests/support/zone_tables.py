@@ -13,12 +13,13 @@ from dnsbl_server.config.values import Endpoint
 from dnsbl_server.config.zones import ZoneSettings
 from dnsbl_server.index import acl
 from dnsbl_server.index.compiled import CompiledList, Part, from_image, to_image
+from dnsbl_server.index.conditions import Condition
 from dnsbl_server.index.live import LiveList
 from dnsbl_server.index.mirror import Mirror
 from dnsbl_server.index.nodes import Nodes
 from dnsbl_server.index.packed import small_table
 from dnsbl_server.index.plan import Plan, ServerMode
-from dnsbl_server.index.protocol import FOREVER, Condition, Hit
+from dnsbl_server.index.protocol import FOREVER, Hit
 from dnsbl_server.index.zone_table import build_zone_table
 from dnsbl_server.names import to_wire
 from dnsbl_server.nameserver.counters import Counters

@@ -49,7 +49,7 @@ class Specials:
         self.nameservers: tuple[Record, ...] = ()
         self.expires: int | None = None
         self.max_range = 2**32
-        self._now, self._min_ttl, self._max_ttl = now, min_ttl, max_ttl or MAX_TTL
+        self.now, self._min_ttl, self._max_ttl = now, min_ttl, max_ttl or MAX_TTL
 
     def take(self, keyword: str, rest: str, scope: Scope) -> None:
         words = rest.split()
@@ -118,7 +118,7 @@ class Specials:
             expires: int | None = made + parse_duration(expiry[1:])
         else:
             expires = _parse_stamp(expiry)
-        if made and made > self._now:
+        if made and made > self.now:
             raise DnsblError(f"the data is dated {format_instant(made)}, which is in the future")
         self.expires = min(filter(None, (self.expires, expires)), default=None)
 

@@ -10,7 +10,7 @@ static void add(Found *found, Answer answer)
         found->answers[found->count++] = answer;
 }
 
-/* index/protocol.py's Condition. */
+/* index/conditions.py */
 static bool is_met(Bytes condition, const Found *found)
 {
     return condition.size == 16 && (int64_t)get64(condition.data + (found->keyed ? 8 : 0)) <= found->now;
