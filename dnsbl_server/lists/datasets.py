@@ -44,8 +44,12 @@ MAX_SUBZONES = 64  # of one dataset
 MAX_RECORDS = 100_000
 MAX_DUPLICATES_NAMED = 10
 _ACTIONS = {
-    "ignore": acl.IGNORE, "blackhole": acl.IGNORE, "refuse": acl.REFUSE,
-    "empty": acl.EMPTY, "pass": acl.PASS, "accept": acl.PASS,
+    "ignore": acl.IGNORE,
+    "blackhole": acl.IGNORE,
+    "refuse": acl.REFUSE,
+    "empty": acl.EMPTY,
+    "pass": acl.PASS,
+    "accept": acl.PASS,
 }
 _ACTION = re.compile(r"[:=]([a-z]+)([ \t#;:]|$)", re.IGNORECASE)
 _KEY = re.compile(r"([!-9;<>-~]{1,63})(?=[ \t:=]|$)[ \t]*(.*)", re.DOTALL)
@@ -58,7 +62,8 @@ _BOTH_FAMILIES = ("ip4trie", "acl", ADDRESSES)
 _WITH_PARAMETERS = ("ip4trie", "ip6trie", "dnhash", ADDRESSES, DOMAINS)
 _PART_KINDS: dict[str, Literal["names", "acl", "keys"]] = {
     **dict.fromkeys(_NAMES, "names"),
-    "acl": "acl", "aclkey": "keys",
+    "acl": "acl",
+    "aclkey": "keys",
 }
 _OVERLAPS = {
     "ip4set": Overlap.ALL_BY_OCTET,

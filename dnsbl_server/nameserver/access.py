@@ -27,10 +27,10 @@ def access_to(zone_table: ZoneTable, name: bytes, client: Network) -> Access:
     if zone is None:
         return Access(None, action=action)
     relative = name[: len(name) - len(zone.origin)]
-    if zone.keys is None or not relative:
+    if (ring := zone.keys) is None or not relative:
         return Access(zone, relative, action=action)
     *_, label = filter(None, suffixes(relative))
-    if key := zone.keys.keys.by_label.get(label):
+    if key := ring.keys.by_label.get(label):
         name = relative.removesuffix(label) + zone.origin
         # In `NAME.subzone.KEY.zone`, the subzone shows only once the key is out of the way.
         if (inner := zone_table.find(name)) and inner.apex == zone.apex:
@@ -39,6 +39,6 @@ def access_to(zone_table: ZoneTable, name: bytes, client: Network) -> Access:
         return Access(zone, relative, key, acl.lowest(action, Hit(key.action, key.text)))
     if relative not in zone.open_names:
         looks_like_key = len(label) > MIN_KEY_LENGTH and label not in zone.nodes.by_name
-        unknown = Hit(acl.REFUSE, b"") if zone.keys.refuses_unknown and looks_like_key else None
-        action = acl.lowest(action, unknown, acl.decide(zone.keys.keyless_acls, client))
+        unknown = Hit(acl.REFUSE, b"") if ring.refuses_unknown and looks_like_key else None
+        action = acl.lowest(action, unknown, acl.decide(ring.keyless_acls, client))
     return Access(zone, relative, action=action)

@@ -5,7 +5,9 @@ import os
 import signal
 import socket
 import subprocess
+import sys
 
+import dns.message
 import pytest
 
 from dnsbl_server.dropin.options import parse_options
@@ -35,6 +37,11 @@ def run(*arguments):
     ("line", "reason"),
     [
         ("-b 127.0.0.1 -x stats.so z:ip4set:f", "-x is not supported"),
+        ("-b 127.0.0.1 -U 127.0.0.1/5301 z:ip4set:f", "-U is not supported"),
+        ("-b 127.0.0.1 -W 4 z:ip4set:f", "-W is not supported"),
+        ("-b /run/rbldnsd.sock z:ip4set:f", "Unix sockets are not supported"),
+        ("-b 127.0.0.1 z:ip4range:f", "ip4range is not supported"),
+        ("-b 127.0.0.1 z:aclkey:f", "not only an acl"),
         ("-b 127.0.0.1 -Z z:ip4set:f", "-Z"),
         ("-b 127.0.0.1", "name 1 to"),
         ("-b 127.0.0.1/99999 z:ip4set:f", "port"),
@@ -129,6 +136,53 @@ def test_debians_units(directory):
             assert manager.recv(100) == b"READY=1"
             assert answers(ask(port, LISTED)) == answers(ask(port, LISTED, tcp=True)) != []
             assert server.popen.poll() is None
+
+
+def test_scripts_find_ipv6_in_the_help():
+    assert any(line.lstrip().startswith("-6 ") for line in run("-h").stdout.splitlines())
+
+
+def test_a_query_that_comes_before_the_slow_imports_is_answered(directory):
+    """The program waits, at its first import of the configuration, until the query is sent."""
+    port, script = (
+        free_port(),
+        """
+import sys
+class Pause:
+    def find_spec(self, name, *_):
+        if name == "dnsbl_server.config":
+            print("importing", flush=True)
+            input()
+sys.meta_path.insert(0, Pause())
+from dnsbl_server.dropin.main import main
+main()
+""",
+    )
+    flags = ["-n", *USER, "-w", directory, "-b", f"127.0.0.1/{port}", "z:ip4set:data"]
+    command = [sys.executable, "-c", script, *flags]
+    with (
+        Process(command, directory / "out", stdin=subprocess.PIPE) as server,
+        socket.socket(type=socket.SOCK_DGRAM) as client,
+    ):
+        server.wait_for_log("importing")
+        client.settimeout(30)
+        client.connect(("127.0.0.1", port))
+        client.send(dns.message.make_query(LISTED, "A").to_wire())
+        server.popen.stdin.write(b"\n")
+        server.popen.stdin.close()
+        assert answers(dns.message.from_wire(client.recv(512))) == ["127.0.0.2"]
+        assert "another program listens there" in run(*flags).stderr
+
+
+def test_dry_run(directory):
+    (directory / "twice").write_text("2001:db8::/32 one\n2001:db8::/32 two\n")
+    (directory / "old").write_text("$TIMESTAMP 2020:01:01 +1d\n192.0.2.1\n")
+    result = run("-D", "-w", directory, "z:ip6trie:twice")
+    assert (result.returncode, result.stdout) == (0, "zones loaded successfully\n")
+    assert "duplicated entry for 2001:db8::/32" in result.stderr
+    for name in ("missing", "old"):
+        result = run("-D", "-w", directory, f"z:ip4set:{name}")
+        assert (result.returncode, result.stdout) == (1, "")
 
 
 def test_dump(directory):

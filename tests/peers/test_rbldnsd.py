@@ -8,6 +8,9 @@ import subprocess
 import dns.rcode
 import pytest
 
+from dnsbl_server.formats.entries import Entry
+from dnsbl_server.formats.rbldnsd import writer
+from dnsbl_server.targets import parse_address
 from tests.support.datasets import TYPES, Generator
 from tests.support.dropin import DROP_IN, USER, open_directory, running
 from tests.support.processes import program
@@ -122,6 +125,17 @@ def test_rbldnsd_serves_our_export(site, directory):
                 found = answers(ask(peer.port, query_name(address), rdtype))
                 assert found == site.lookup(address, rdtype)
     assert site.lookup("192.0.2.8", "TXT") == ["=costs $5"]
+
+
+def test_rbldnsd_gives_each_exported_reason_whole(directory):
+    reasons = ["plain", "", " blank first", "=$1", "$" * 200, "a$" * 120, "$= $", "last", ""]
+    entries = [Entry(parse_address(f"11.0.0.{n}"), x, 0x7F000002) for n, x in enumerate(reasons)]
+    (directory / "export").write_text("".join(writer.write([entries])))
+    for executable in (program("rbldnsd"), DROP_IN):
+        with running(executable, directory, f"{ZONE}:combined:export") as server:
+            for target, reason, *_ in entries:
+                found = answers(ask(server.port, query_name(str(target)), "TXT"))
+                assert found == [reason] * bool(reason)
 
 
 def test_we_read_its_dump(site, directory):
