@@ -8,6 +8,9 @@ standing and the listing that the target would have had. It then corrects the re
 Addresses go first. One that no longer reaches the top of its ladder, or was not banned when it was
 counted in a crowd, no longer counts against its prefix: those infractions are cancelled in turn,
 and the prefixes are replayed next. A prefix that falls from the top reopens its AS in the same way.
+
+Pruning replaces a target's oldest infractions by a checkpoint, which is a replay stopped part way.
+It takes their place in the order. What they had counted against others is settled, and stays.
 """
 
 from collections import Counter, defaultdict
@@ -15,6 +18,7 @@ from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 
 from dnsbl_server.escalation.ledger import (
+    ACTOR,
     CROWD,
     NEIGHBOURS,
     RESTART,
@@ -25,12 +29,23 @@ from dnsbl_server.escalation.ledger import (
 )
 from dnsbl_server.escalation.policy import Policy
 from dnsbl_server.model import LOCAL, Author, Change, Listing, outlasts
-from dnsbl_server.store import Transaction, infractions, listings, purging, standings
+from dnsbl_server.store import (
+    Reader,
+    Transaction,
+    checkpoints,
+    infractions,
+    listings,
+    purging,
+    standings,
+)
+from dnsbl_server.store.checkpoints import Checkpoint
 from dnsbl_server.store.infractions import StoredInfraction
 from dnsbl_server.store.listings import HistoryRow
 from dnsbl_server.targets import Asn, Network, Target, parse_network
 
 TARGETS_AT_ONCE = 5000
+
+Step = StoredInfraction | HistoryRow | Checkpoint
 
 
 @dataclass(frozen=True)
@@ -58,28 +73,15 @@ class Replay:
     async def _replay(self, targets: list[Target], name: str) -> set[Target]:
         transaction = self.transaction
         old = await standings.get(transaction, targets) if name == LOCAL else {}
-        steps: list[StoredInfraction | HistoryRow] = [
-            *await infractions.counted_against(transaction, old),
-            *await purging.decisions_about(transaction, name, targets),
-        ]
-        ledger = Ledger(
-            self.policy, 0, {t: standing.restarted() for t, standing in old.items()}, {}
-        )
-        tops = Counter[Target]()
-        for step in sorted(steps, key=_order):
-            if isinstance(step, HistoryRow):
-                ledger.listings[step.change.listing.target] = step.change.listing
-                continue
-            ledger.now = step.recorded
-            tops[step.infraction.target] += ledger.record(step.infraction)
-            if step.infraction.rule == RESTART:
-                del tops[step.infraction.target]
+        steps = await _steps_of(transaction, name, targets, old)
+        ledger, tops = _work_out(self.policy, old, steps)
         await standings.put(transaction, ledger.standings)
         await standings.pardon(transaction, old)
         current = await listings.get(transaction, name, targets)
         changes = [self._correction(now, ledger.listings.get(t)) for t, now in current.items()]
         await listings.apply(transaction, [change for change in changes if change])
-        return await self._withdraw(old, ledger, tops)
+        settled = {step.target: step for step in steps if isinstance(step, Checkpoint)}
+        return await self._withdraw(old, ledger, tops, settled)
 
     def _correction(self, current: Listing, due: Listing | None) -> Change | None:
         now = self.transaction.now
@@ -97,26 +99,34 @@ class Replay:
         return Change(self.action, listing, "", self.reason)
 
     async def _withdraw(
-        self, old: dict[Target, Standing], ledger: Ledger, tops: Counter[Target]
+        self,
+        old: dict[Target, Standing],
+        ledger: Ledger,
+        tops: Counter[Target],
+        settled: dict[Target, Checkpoint],
     ) -> set[Target]:
         """Cancels what the targets no longer count against others, and returns those others."""
+
+        def is_open(target: Target, time: int) -> bool:
+            return target in old and (target not in settled or time > settled[target].time)
+
         unfounded = []
         for charge in await infractions.caused_by(self.transaction, old):
-            if cause := charge.infraction.cause:
+            if (cause := charge.infraction.cause) and is_open(cause, charge.infraction.time):
                 tops[cause] -= 1
                 if tops[cause] < 0:
                     unfounded.append(charge)
-        bans = defaultdict(list)
+        bans = defaultdict(list, {one.target: [one.ban] for one in settled.values() if one.ban})
         for change in ledger.changes:
             bans[change.listing.target].append(change.listing)
 
         def was_not_banned(address: Network, time: int) -> bool:
-            return address in old and not any(
+            return is_open(address, time) and not any(
                 ban.since <= time and ban.is_active(time) for ban in bans[address]
             )
 
         unfounded += await crowds_with(self.transaction, old, was_not_banned)
-        unfounded += await self._neighbours_without(old, ledger)
+        unfounded += await self._neighbours_without(old, ledger, is_open)
         fallen = {
             target: standing
             for target, standing in old.items()
@@ -128,7 +138,7 @@ class Replay:
         return {entry.infraction.target for entry in unfounded}
 
     async def _neighbours_without(
-        self, old: dict[Target, Standing], ledger: Ledger
+        self, old: dict[Target, Standing], ledger: Ledger, is_open: Callable[[Target, int], bool]
     ) -> list[StoredInfraction]:
         """The bans of neighbourhoods that rested on an offence which is now cancelled."""
         window, times = self.policy.numbers.neighbour_window, defaultdict(list)
@@ -146,7 +156,8 @@ class Replay:
             if stored.infraction.rule == NEIGHBOURS and stored.infraction.target.kind == "prefix"
             for end in [stored.infraction.time]
             if any(
-                member in old and not any(end - window < time <= end for time in times[member])
+                is_open(member, end - window)
+                and not any(end - window < time <= end for time in times[member])
                 for member in map(parse_network, stored.infraction.detail.split())
             )
         ]
@@ -194,5 +205,83 @@ async def crowds_with(
     ]
 
 
-def _order(step: StoredInfraction | HistoryRow) -> tuple[int, int]:
-    return (step.id, 0) if isinstance(step, HistoryRow) else (step.after, step.id)
+async def checkpoints_at(
+    reader: Reader, policy: Policy, targets: list[Target], before: int
+) -> tuple[list[Checkpoint], list[int]]:
+    """Checkpoints to stand for what was recorded before then, and the ids of those infractions."""
+    old = await standings.get(reader, targets)
+    steps = await _steps_of(reader, LOCAL, targets, old)
+    last = {
+        step.infraction.target: step
+        for step in steps
+        if isinstance(step, StoredInfraction) and step.recorded < before
+    }
+    early = [
+        step
+        for step in steps
+        if (end := last.get(_target_of(step))) and _order(step) <= _order(end)
+    ]
+    ledger, _ = _work_out(policy, old, early)
+    folded, latest = set(), defaultdict[Target, int](int)
+    for step in early:
+        if isinstance(step, StoredInfraction):
+            folded.add(step.id)
+        if not isinstance(step, HistoryRow):
+            time = step.time if isinstance(step, Checkpoint) else step.infraction.time
+            latest[_target_of(step)] = max(latest[_target_of(step)], time)
+    made = []
+    for target, end in last.items():
+        # What a person listed is in the history, which stays.
+        ban, standing = ledger.listings.get(target), ledger.standings[target]
+        if ban and (ban.actor != ACTOR or ban.removed):
+            ban = None
+        made.append(Checkpoint(target, end.after, latest[target], standing, ban))
+    return made, sorted(folded)
+
+
+async def _steps_of(
+    reader: Reader, name: str, targets: list[Target], old: dict[Target, Standing]
+) -> list[Step]:
+    steps: list[Step] = [
+        *(await checkpoints.get(reader, old)).values(),
+        *await infractions.counted_against(reader, old),
+        *await purging.decisions_about(reader, name, targets),
+    ]
+    return sorted(steps, key=_order)
+
+
+def _work_out(
+    policy: Policy, old: dict[Target, Standing], steps: list[Step]
+) -> tuple[Ledger, Counter[Target]]:
+    """The ledger after these steps, and how often they took each target to the top."""
+    ledger = Ledger(
+        policy, 0, {target: standing.restarted() for target, standing in old.items()}, {}
+    )
+    tops = Counter[Target]()
+    for step in steps:
+        target = _target_of(step)
+        if isinstance(step, HistoryRow):
+            ledger.listings[target] = step.change.listing
+        elif isinstance(step, Checkpoint):
+            length, asn = old[target].place
+            ledger.standings[target] = step.standing._replace(length=length, asn=asn)
+            if step.ban:
+                ledger.listings[target] = step.ban
+        else:
+            ledger.now = step.recorded
+            tops[target] += ledger.record(step.infraction)
+            if step.infraction.rule == RESTART:
+                del tops[target]
+    return ledger, tops
+
+
+def _target_of(step: Step) -> Target:
+    if isinstance(step, Checkpoint):
+        return step.target
+    return step.change.listing.target if isinstance(step, HistoryRow) else step.infraction.target
+
+
+def _order(step: Step) -> tuple[int, int]:
+    if isinstance(step, HistoryRow):
+        return step.id, -1
+    return step.after, 0 if isinstance(step, Checkpoint) else step.id

@@ -20,7 +20,7 @@ from dnsbl_server.config import load_config
 from dnsbl_server.errors import UsageError
 from dnsbl_server.model import Listing
 from dnsbl_server.store.purging import Selection
-from dnsbl_server.times import LAST_INSTANT, format_expiry, parse_instant
+from dnsbl_server.times import LAST_INSTANT, format_expiry, format_instant, parse_instant
 
 app = typer.Typer()
 _TIME = "A date, a time, or 2h for two hours ago."
@@ -33,7 +33,8 @@ def purge(
         str | None,
         typer.Option(
             metavar="NAME",
-            help="reject, spam, sasl, trap, prefix, crowd, asn, or a pattern's name.",
+            help="A rule (reject, spam, sasl, trap, prefix, crowd, neighbours, asn), a category"
+            " such as relay, or a pattern's name.",
         ),
     ] = None,
     source: Annotated[
@@ -85,3 +86,8 @@ def purge(
         say(f"undone ({counts}); listings changed: {len(rows):,}")
     else:
         say(f"a preview ({counts}); listings to change: {len(rows):,}. Add --yes to do it")
+    if purged.settled:
+        say(
+            f"infractions from before {format_instant(purged.settled)} have been pruned, and"
+            " cannot be undone; `dnsbl delist` ends a ban that they brought"
+        )

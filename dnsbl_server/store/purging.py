@@ -27,7 +27,8 @@ class Selection(NamedTuple):
 
 
 # A source is also named by what precedes its colon: `syslog` stands for `syslog:192.0.2.1`.
-_SOURCE = "(:source IS NULL OR instr(source || ':', :source || ':') = 1)"
+# A glob stands for the files that it matches.
+_SOURCE = "(:source IS NULL OR instr(source || ':', :source || ':') = 1 OR source GLOB :source)"
 
 
 async def infractions_in(reader: Reader, selection: Selection) -> list[tuple[int, Target]]:
@@ -36,7 +37,7 @@ async def infractions_in(reader: Reader, selection: Selection) -> list[tuple[int
     rows = await reader.rows(
         "SELECT id, key FROM infractions WHERE weight AND recorded BETWEEN :since AND :until"
         f" AND rule != '{RESTART}' AND (rule != '{IMPORT}' OR :actor IS NULL)"
-        f" AND rule = coalesce(:rule, rule) AND {_SOURCE}",
+        f" AND coalesce(:rule, rule) IN (rule, category) AND {_SOURCE}",
         selection._asdict(),
     )
     return [(number, from_key(key)) for number, key in rows]
@@ -54,7 +55,9 @@ async def decisions_in(reader: Reader, selection: Selection) -> list[HistoryRow]
 
 async def undo_decisions(transaction: Transaction, events: list[HistoryRow]) -> None:
     """Also undoes what came with them: a restarted ladder, or an imported count."""
-    await transaction.execute_many("INSERT INTO purged VALUES (?)", ((e.id,) for e in events))
+    await transaction.execute_many(
+        "INSERT OR IGNORE INTO purged VALUES (?)", ((e.id,) for e in events)
+    )
     await transaction.execute_many(
         "UPDATE infractions SET weight = 0"
         f" WHERE key = ? AND recorded = ? AND rule IN ('{RESTART}', '{IMPORT}')",

@@ -8,8 +8,10 @@ from dnsbl_server.escalation.ledger import ACTOR
 from dnsbl_server.model import ALLOW, LOCAL
 from dnsbl_server.store.database import Reader, Row, Store, Transaction
 from dnsbl_server.store.pending import REMOVAL
+from dnsbl_server.times import DAY
 
 ROWS_PER_STEP = 1000
+YEAR = 366 * DAY
 ERASED = "[erased]"
 
 
@@ -54,6 +56,15 @@ SESSIONS = Sweep(
     "last_line < :before AND sessions != ''",
     ("UPDATE sources SET sessions = '' WHERE {rows}",),
 )
+LINE_REMNANTS = (
+    SESSIONS,
+    Sweep(
+        "senders",
+        "key",
+        "seen < :before AND (name != '' OR recent != x'')",
+        ("UPDATE senders SET name = '', recent = x'' WHERE {rows}",),
+    ),
+)
 # An open request cannot be decided without its message.
 REQUESTERS = Sweep(
     "requests",
@@ -62,6 +73,8 @@ REQUESTERS = Sweep(
     FORGET_REQUESTERS,
 )
 UNCOUNTED = Sweep("infractions", "id", "time < :before AND NOT weight", DELETE_INFRACTIONS)
+FOLDABLE = Sweep("infractions", "key", "weight AND recorded < :before", ())
+FOLDED = Sweep("infractions", "id", "1", DELETE_INFRACTIONS)
 # What people did stays. A state ends when it expires, or when the next one takes its place. The
 # end of a ban stays for as long as a checkpoint would bring that ban back without it.
 HISTORY = _deleting(
@@ -93,14 +106,23 @@ REQUESTS = Sweep(
         "DELETE FROM requests WHERE {rows}",
     ),
 )
-# What can be looked up again, or is of no use any more.
-LEFTOVERS = (
-    _deleting("origins", "block", "checked < :before AND due IS NULL"),
-    _deleting(
-        "repeats",
-        "reading, digest",
-        "digest NOT IN (SELECT digest FROM pruned_lines)"
-        " AND NOT EXISTS (SELECT 1 FROM infractions i WHERE i.digest = repeats.digest)",
+# In this order, each with the kind that it is counted under.
+ENDED = (
+    ("history", HISTORY),
+    ("listings", LISTINGS),
+    ("requests", REQUESTS),
+    ("senders", _deleting("senders", "key", "seen < :before")),
+    ("other", _deleting("tallies", "day, kind, category", f"day + {DAY} < :before")),
+    ("other", _deleting("pauses", "id", "coalesce(ended, renewed) < :before")),
+    ("other", _deleting("origins", "block", "checked < :before AND due IS NULL")),
+    (
+        "other",
+        _deleting(
+            "repeats",
+            "reading, digest",
+            "digest NOT IN (SELECT digest FROM pruned_lines)"
+            " AND NOT EXISTS (SELECT 1 FROM infractions i WHERE i.digest = repeats.digest)",
+        ),
     ),
 )
 DIGESTS = _deleting(
@@ -115,7 +137,8 @@ DIGESTS = _deleting(
 LADDERS = Sweep(
     "standings",
     "key",
-    "(NOT infractions OR latest < :forgotten) AND max(latest, until) < :before"
+    "(NOT (infractions OR crowded) OR max(latest, until) < :forgotten)"
+    " AND max(latest, until) < :before"
     " AND delisted < :horizon AND key NOT IN (SELECT key FROM owed)"
     " AND NOT EXISTS (SELECT 1 FROM infractions i"
     "  WHERE i.key = standings.key AND weight AND time >= :before)"
@@ -177,6 +200,15 @@ async def apply(
         await transaction.execute(statement.replace("{rows}", rows))
     await transaction.execute("DROP TABLE temp.step")
     return len(due)
+
+
+async def still_due(reader: Reader, what: Sweep, keys: Iterable[Row]) -> list[Row]:
+    """Those of the rows, named by one column, that meet the condition."""
+    return await reader.rows_in(
+        f"SELECT {what.key} FROM {what.table} WHERE ({what.condition})"
+        f" AND {what.key} IN ({{keys}})",
+        (key for (key,) in keys),
+    )
 
 
 @asynccontextmanager

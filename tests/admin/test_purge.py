@@ -100,7 +100,7 @@ def test_an_actors_listings_delistings_and_allowances_are_undone(desk):
     assert desk.bans() == {A: T + 7 * HOUR, "192.0.2.2": T + HOUR, "198.51.100.2": None}
     assert desk.standing(A).infractions == 2
     assert len(desk.feed([reject("198.51.100.1", T)])) == 1
-    assert undo(desk, actor="mallory") == (0, 0, [])
+    assert undo(desk, actor="mallory") == (0, 0, [], None)
 
 
 def test_a_purge_does_not_get_round_a_second_administrator(desk):
