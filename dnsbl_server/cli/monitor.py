@@ -1,7 +1,7 @@
 """dnsbl monitor"""
 
 import asyncio
-import json
+import glob
 import logging
 import sys
 import time
@@ -11,31 +11,35 @@ from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Annotated, cast, get_args
+from typing import Annotated, TypeVar, cast, get_args
 
 import typer
 
 from dnsbl_server.bans.recorder import Counted
+from dnsbl_server.cli import monitor_output as output
 from dnsbl_server.cli.common import ConfigOption, one_of, say
 from dnsbl_server.config import Config, load_config
 from dnsbl_server.config.ingest import Profile
 from dnsbl_server.errors import UsageError
 from dnsbl_server.escalation.wording import number_of
 from dnsbl_server.ingest.dry_run import dry_run_config
-from dnsbl_server.ingest.importing import Totals, import_log
+from dnsbl_server.ingest.files import is_glob
+from dnsbl_server.ingest.follower import Report
+from dnsbl_server.ingest.importing import import_log, in_order
 from dnsbl_server.ingest.monitor import monitor as follow
 from dnsbl_server.logs import log_to_stderr
-from dnsbl_server.model import Change
 from dnsbl_server.store import bans, open_store
-from dnsbl_server.text import printable
-from dnsbl_server.times import format_instant
 
+T = TypeVar("T")
 app = typer.Typer()
 log = logging.getLogger(__name__)
 
 
 @app.command()
 def monitor(
+    more_logs: Annotated[
+        list[Path] | None, typer.Argument(metavar="[LOG]...", help="With -i: more logs to read.")
+    ] = None,
     config: ConfigOption = None,
     verbose: Annotated[
         bool, typer.Option("--verbose", "-v", help="Print each offence, with its log line.")
@@ -50,11 +54,14 @@ def monitor(
             "--import",
             "-i",
             metavar="LOG",
-            help="Read this log and exit. May be .gz, or - for stdin. Repeat it for several.",
+            help="Read these logs, oldest first, and exit. They may be compressed; - is stdin.",
         ),
     ] = None,
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Say what would be banned and why; change nothing.")
+    ] = False,
+    why: Annotated[
+        bool, typer.Option("--why", help="With --dry-run -i: say what became of each line.")
     ] = False,
     profile: Annotated[
         str | None,
@@ -71,18 +78,21 @@ def monitor(
     """Read mail logs and ban the clients that offend."""
     if profile and not dry_run:
         raise UsageError("--profile goes with --dry-run; to use one, set profile under [ingest]")
+    if more_logs and not log_files:
+        raise UsageError(f"to read {more_logs[0]} once, put -i before it")
+    if why and not (dry_run and log_files):
+        raise UsageError("--why goes with --dry-run -i LOG")
     loaded = load_config(config)
     if profile:
         loaded = replace(loaded, ingest=replace(loaded.ingest, profile=cast(Profile, profile)))
     log_to_stderr(verbose=verbose)
-    if as_json:
-        report = partial(_print, _as_json)
-    elif verbose or dry_run:
-        report = partial(_print, _as_text)
-    else:
-        report = partial(_log_bans, not log_files)
-
-    paths = log_files or []
+    report: Report = partial(_log_bans, not log_files)
+    if why:
+        report = partial(_log_bans, False)
+    elif as_json or verbose or dry_run:
+        report = partial(_print, output.offence_as_json if as_json else output.offence_as_text)
+    spell_line = output.line_as_json if as_json else output.line_as_text
+    paths = in_order(loaded, _logs_in([*(log_files or []), *(more_logs or [])]))
 
     async def run() -> None:
         async with dry_run_config(loaded) if dry_run else nullcontext(loaded) as settings:
@@ -90,22 +100,24 @@ def monitor(
                 await follow(settings, report, from_start=from_start)
             is_quiet = not (as_json or verbose or dry_run) or not sys.stdout.isatty()
             for path in paths:
+                tell = partial(_print, partial(spell_line, path)) if why else None
                 with _progress(path, is_quiet and sys.stderr.isatty()) as advance:
-                    totals = await import_log(settings, path, report, advance)
-                say((f"{path}: " if len(paths) > 1 else "") + _summary(totals))
+                    totals = await import_log(settings, path, report, advance, tell)
+                headline, *details = output.summary(totals)
+                for line in (f"{path}: {headline}" if len(paths) > 1 else headline, *details):
+                    say(line)
             if dry_run:
                 say(await _outcome(settings))
 
     asyncio.run(run())
 
 
-def _summary(totals: Totals) -> str:
-    return (
-        f"{number_of(totals.lines, 'line')},"
-        f" {totals.understood / (totals.lines or 1):.0%} from mail servers;"
-        f" {number_of(totals.offences, 'offence')} counted, {totals.passed_over:,} passed over"
-        " (exempt, counted before, too soon after another, or older than a delisting)"
-    )
+def _logs_in(words: list[Path]) -> list[Path]:
+    """A glob that the shell left alone, as it does in quotes and under sudo, is expanded here."""
+    paths = []
+    for word in map(str, words):
+        paths += sorted(glob.glob(word)) or [word] if is_glob(word) else [word]
+    return [Path(path) for path in paths]
 
 
 @contextmanager
@@ -124,53 +136,15 @@ def _progress(path: Path, shown: bool) -> Iterator[Callable[[int], None]]:
         yield partial(bar.advance, task)
 
 
-def _print(spell: Callable[[Counted], str], counted: list[Counted]) -> None:
-    if counted:
-        print("\n".join(map(spell, counted)), flush=True)
+def _print(spell: Callable[[T], str], items: list[T]) -> None:
+    if items:
+        print("\n".join(map(spell, items)), flush=True)
 
 
 def _log_bans(wanted: bool, counted: list[Counted]) -> None:
     for item in counted if wanted else ():
         for ban in item.bans:
-            log.info("%s", _describe(ban))
-
-
-def _as_json(item: Counted) -> str:
-    return json.dumps(
-        {
-            "address": str(item.offence.client),
-            "time": format_instant(item.offence.time),
-            "rule": item.offence.rule,
-            "source": item.source,
-            "target": str(item.target),
-            "infractions": item.infractions,
-            "bans": [
-                {
-                    "target": str(listing.target),
-                    "kind": listing.target.kind,
-                    "rule": rule,
-                    "expires": listing.expires and format_instant(listing.expires),
-                }
-                for _, listing, rule, _ in item.bans
-            ],
-        }
-    )
-
-
-def _as_text(item: Counted) -> str:
-    offence = item.offence
-    lines = [
-        f"{format_instant(offence.time)} {offence.client}: infraction {item.infractions}"
-        f" (rule {offence.rule})",
-        f"    {printable(offence.line, 400)}",
-    ]
-    return "\n".join(lines + [f"    {_describe(ban)}" for ban in item.bans])
-
-
-def _describe(ban: Change) -> str:
-    listing = ban.listing
-    until = f", until {format_instant(listing.expires)}" if listing.expires else ""
-    return f"{listing.target}: {ban.detail}{until}. {listing.reason}"
+            log.info("%s", output.describe(ban))
 
 
 async def _outcome(config: Config) -> str:

@@ -6,8 +6,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Literal
 
+from dnsbl_server.config.maillog import MaillogSettings
 from dnsbl_server.config.values import (
     Cidr,
+    Count,
     Domain,
     Endpoint,
     Listener,
@@ -75,10 +77,12 @@ def _parse_trap(text: str) -> str:
 
 
 @dataclass(frozen=True, kw_only=True)
-class IngestSettings:
+class IngestSettings(MaillogSettings):
     logs: tuple[Path, ...] = ()
+    old_logs: tuple[Path, ...] = ()
     journal: bool = False
     journal_directory: Path | None = None
+    journal_users: tuple[Count, ...] = ()
     syslog: tuple[Listener, ...] = ()
     syslog_senders: tuple[Cidr, ...] = (LOOPBACK, Network.host(6, 1))
     profile: Profile = "classic"

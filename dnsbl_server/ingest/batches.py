@@ -8,54 +8,71 @@ import signal
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
 from multiprocessing.connection import Connection
 from pathlib import Path
-from typing import NamedTuple
 
 from dnsbl_server.config import Config
 from dnsbl_server.errors import DnsblError
 from dnsbl_server.ingest.streams import whole_lines
-from dnsbl_server.maillog.parser import LogParser, Offence
+from dnsbl_server.maillog.parser import Fate, LogParser, Observation, Skipped
 from dnsbl_server.targets import Network
 
 # Batches start small, so that recording can begin, and double up to this.
-MOST_OFFENCES = 12_000
+MOST_OBSERVATIONS = 12_000
 MOST_BYTES = 64 * 1024**2
-# A pipe that is silent this long has its offences committed, since more may be long in coming.
+# A pipe that is silent this long has its lines committed, since more may be long in coming.
 PIPE_PAUSE_SECONDS = 0.1
 
 
-class Batch(NamedTuple):
-    offences: list[Offence]
-    lines: int
-    understood: int
-    size: int  # the bytes of the file that it took
+@dataclass
+class Batch:
+    observations: list[Observation] = field(default_factory=list)
+    lines: int = 0
+    understood: int = 0
+    size: int = 0  # the bytes of the file that it took
+    skipped: dict[str, Skipped] = field(default_factory=dict)
+    fates: list[Fate] = field(default_factory=list)  # of each line, if they were asked for
 
 
-def batches_of(config: Config, path: Path, descriptor: int) -> Iterator[Batch]:
-    parser, offences, wanted = LogParser(config), list[Offence](), MOST_OFFENCES // 4
-    lines = understood = size = parsed = 0
+def add_skipped(total: dict[str, Skipped], more: dict[str, Skipped]) -> None:
+    for reason, (count, example) in more.items():
+        earlier = total.get(reason, Skipped(0, example))
+        total[reason] = Skipped(earlier.count + count, earlier.example)
+
+
+def batches_of(
+    config: Config, path: Path, descriptor: int, *, with_fates: bool = False
+) -> Iterator[Batch]:
+    parser, batch, wanted, parsed_bytes = LogParser(config), Batch(), MOST_OBSERVATIONS // 4, 0
+    # A parser remembers what it has read, so the fates need one of their own.
+    explainer = LogParser(config) if with_fates else None
 
     def read(limit: int) -> bytes:
-        nonlocal size
         try:
             block = os.read(descriptor, limit)
         except OSError as error:
             raise DnsblError(f"{path}: {error.strerror}") from None
-        size += len(block)
+        batch.size += len(block)
         return block
 
     for chunk in whole_lines(path, read):
-        findings = parser.parse(chunk, int(time.time()))
-        offences += findings.offences
-        lines, understood = lines + findings.lines, understood + findings.understood
-        parsed += len(chunk)
-        is_full = len(offences) >= wanted or parsed >= MOST_BYTES
-        if is_full or (offences and not select.select([descriptor], [], [], PIPE_PAUSE_SECONDS)[0]):
-            yield Batch(offences, lines, understood, size)
-            offences, wanted = [], min(2 * wanted, MOST_OFFENCES)
-            lines = understood = size = parsed = 0
-    yield Batch(offences, lines, understood, size)
+        parsed = parser.parse(chunk, now := int(time.time()))
+        if explainer:
+            batch.fates += (fates := explainer.explain(chunk, now))
+            batch.observations += [one for fate in fates for one in fate.observations]
+        else:
+            batch.observations += parsed.observations
+        batch.lines += parsed.lines
+        batch.understood += parsed.understood
+        add_skipped(batch.skipped, parsed.skipped)
+        parsed_bytes += len(chunk)
+        held = max(len(batch.observations), len(batch.fates))
+        is_full = held >= wanted or parsed_bytes >= MOST_BYTES
+        if is_full or (held and not select.select([descriptor], [], [], PIPE_PAUSE_SECONDS)[0]):
+            yield batch
+            batch, wanted, parsed_bytes = Batch(), min(2 * wanted, MOST_OBSERVATIONS), 0
+    yield batch
 
 
 @contextmanager
@@ -81,9 +98,11 @@ def _send(batches: Iterator[Batch], sender: Connection, parents_end: Connection)
     problem = ""
     with suppress(BrokenPipeError):
         try:
-            for offences, *counts in batches:
-                rows = [(tuple(client), rest) for client, *rest in offences]
-                sender.send_bytes(marshal.dumps((rows, counts)))
+            for batch in batches:
+                rows = [(tuple(one.client), one[1:]) for one in batch.observations]
+                skipped = {reason: tuple(one) for reason, one in batch.skipped.items()}
+                counts = batch.lines, batch.understood, batch.size
+                sender.send_bytes(marshal.dumps((rows, counts, skipped)))
         except DnsblError as error:
             problem = str(error)
         sender.send_bytes(marshal.dumps(problem))
@@ -92,10 +111,13 @@ def _send(batches: Iterator[Batch], sender: Connection, parents_end: Connection)
 def _receive(receiver: Connection) -> Iterator[Batch]:
     try:
         while not isinstance(message := marshal.loads(receiver.recv_bytes()), str):
-            rows, counts = message
-            yield Batch(
-                [Offence._make((Network(*client), *rest)) for client, rest in rows], *counts
-            )
+            rows, (lines, understood, size), skipped = message
+            new = tuple.__new__  # which spares the checks of a named tuple's own constructor
+            observations = [
+                new(Observation, (new(Network, client), *rest)) for client, rest in rows
+            ]
+            skipped = {reason: Skipped(*one) for reason, one in skipped.items()}
+            yield Batch(observations, lines, understood, size, skipped)
     except (EOFError, OSError):
         message = "the process that parses the log ended early; import the log again"
     if message:

@@ -18,8 +18,9 @@ log = logging.getLogger(__name__)
 
 
 class Database:
-    def __init__(self, path: Path) -> None:
-        self._path = path
+    def __init__(self, path: Path, on_trouble: Callable[[str], None] = lambda _: None) -> None:
+        """`on_trouble` is told of each failure, and then given "" when the work has succeeded."""
+        self._path, self._on_trouble = path, on_trouble
         self._stack = AsyncExitStack()
         self._store: Store | None = None
         self._problem = ""
@@ -40,11 +41,13 @@ class Database:
                 if str(error) != self._problem:
                     self._problem = str(error)
                     log.error("%s; trying again", error)
+                self._on_trouble(self._problem)
                 await self.aclose()
                 await asyncio.sleep(RETRY_SECONDS)
             else:
                 if self._problem:
                     self._problem = ""
+                    self._on_trouble("")
                     log.info("the database can be used again")
                 return result
 

@@ -10,17 +10,23 @@ from pathlib import Path
 from dnsbl_server.config import Config
 from dnsbl_server.config.ingest import MapSettings
 from dnsbl_server.model import ALLOW, Change
-from dnsbl_server.store import listings, open_store
+from dnsbl_server.store import listings, names, open_store
 from dnsbl_server.targets import Asn
 
 
 @asynccontextmanager
 async def dry_run_config(config: Config) -> AsyncIterator[Config]:
-    """A configuration whose database holds only the allowlist, and which writes no maps."""
+    """A configuration whose database holds only what is allowed, and which writes no maps."""
+    from dnsbl_server.lists.cache import ListCache  # slow to import
+
     with tempfile.TemporaryDirectory(prefix="dnsbl-") as directory:
         scratch = replace(config, database=Path(directory) / "dry-run.db", maps=MapSettings())
         if config.database.exists():
             await _copy_allowlist(config.database, scratch.database)
+        # The lists from outside are only read, and some of them are allowlists.
+        lists = ListCache(scratch.cache, "").directory
+        lists.parent.mkdir(exist_ok=True)
+        lists.symlink_to(ListCache(config.cache, "").directory)
         yield scratch
 
 
@@ -31,6 +37,7 @@ async def _copy_allowlist(real: Path, scratch: Path) -> None:
         open_store(scratch) as copy,
         copy.write() as transaction,
     ):
+        await names.copy(reader, transaction)
         async for batch in listings.scan(reader, ALLOW, active_at=int(time.time())):
             await listings.apply(transaction, [Change("allow", listing) for listing in batch])
             for asn in (listing.target for listing in batch):

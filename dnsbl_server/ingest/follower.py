@@ -1,28 +1,38 @@
 """Follows one source. Its position is committed together with the bans that its lines bring."""
 
 import asyncio
+import json
 import logging
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import chain
 
-from dnsbl_server.bans.recorder import Counted, Recorder, SourcedOffence
+from dnsbl_server import categories
+from dnsbl_server.bans.recorder import Counted, Recorder
 from dnsbl_server.config import Config
 from dnsbl_server.ingest.database import Database
 from dnsbl_server.ingest.files import FileSource
-from dnsbl_server.ingest.source import Lines, LogSource
-from dnsbl_server.maillog.parser import LogParser
+from dnsbl_server.ingest.source import POLL_SECONDS, Lines, LogSource
+from dnsbl_server.maillog import programs
+from dnsbl_server.maillog.parser import SKIP_REASONS, LogParser, Observation
 from dnsbl_server.store import Store, duplicates, sources
-from dnsbl_server.store.sources import HEARTBEAT_SECONDS, SourceState
+from dnsbl_server.store.sources import HEARTBEAT_SECONDS, Claim, SourceState
+from dnsbl_server.times import HOUR
 
 # After this many lines in a row from no known mail server, the operator is told.
 PUZZLING_LINES = 100
-PUZZLED = "%s: none of %d lines is from Postfix, Sendmail, Exim or rspamd in a known format"
-# How often the position is saved when there is no ban to save it with.
+PUZZLED = f"%s: none of %d lines is from {programs.NAMES} in a known format"
+# A rejection is committed at once. Accepted mail and the position may wait this long.
 SAVE_SECONDS = 1
+MOST_WAITING = 5000
+# After a read, lines gather for this long, so that a busy log does not wake us for each one.
+GATHER_SECONDS = 0.003
+# The log tells of each kind of skipped line this often. All of them are counted.
+WARNING_SECONDS = HOUR
 
 Report = Callable[[list[Counted]], None]
+Seen = list[tuple[str, Observation]]  # each with the name of where it is from
 log = logging.getLogger(__name__)
 
 
@@ -30,14 +40,16 @@ class Follower:
     def __init__(
         self, config: Config, source: LogSource, recorder: Recorder, report: Report
     ) -> None:
+        self._claim = Claim(config, source.name)
         self._config, self._source, self._recorder, self._report = config, source, recorder, report
-        self._database = Database(config.database)
+        self._database = Database(config.database, self._note_trouble)
         self._run = duplicates.run_of(source.name)
-        self._parser = LogParser(config)
+        self._parsers: dict[str, LogParser] = {}
         self._state = self._saved = SourceState(source.name)
-        self._saved_at = 0.0
+        self._saved_at = self.active_at = time.monotonic()
         self._puzzling = 0
-        self._has_warned = self._from_start = False
+        self._warned_at: dict[str, float] = {}
+        self._has_warned = self._from_start = self._is_stopping = False
 
     async def start(self, *, from_start: bool) -> None:
         """Fixes the place from which lines count. Fails if the database cannot be opened."""
@@ -45,35 +57,57 @@ class Follower:
         await self._resume(from_start=from_start)
         self._from_start = from_start
 
-    async def run(self, stopping: asyncio.Event) -> None:
+    async def run(self) -> None:
+        """Until `stop`."""
         if self._from_start and isinstance(self._source, FileSource):
-            await self._import(self._source.earlier_lines())
-        while not stopping.is_set():
-            seen = self._parse(await self._source.read())
-            waited = time.monotonic() - self._saved_at
-            if seen or waited >= (
-                HEARTBEAT_SECONDS if self._state == self._saved else SAVE_SECONDS
-            ):
+            for origin, chunks in self._source.earlier_lines():
+                await self._import(origin, chunks)
+        seen: Seen = []
+        while not self._is_stopping:
+            self.active_at = now = time.monotonic()
+            lines = await self._source.read()
+            has_moved = bool(lines.chunks) or lines.position != self._state.position
+            seen += (new := self._parse(lines))
+            is_urgent = any(one.category != categories.ACCEPTED for _, one in new)
+            if is_urgent or len(seen) >= MOST_WAITING or now >= self._due():
                 await self._commit(seen)
-        await self._commit(self._parse(await self._source.drain()), is_last=True)
+                seen = []
+            if has_moved:
+                await asyncio.sleep(now + GATHER_SECONDS - time.monotonic())
+            else:
+                await self._source.wait(min(POLL_SECONDS, max(0, self._due() - now)))
+        await self._commit(seen + self._parse(await self._source.drain()), is_last=True)
+
+    def stop(self) -> None:
+        self._is_stopping = True
+        self._source.wake()
 
     async def close(self) -> None:
         await self._source.drain()
         await self._database.aclose()
+        self._claim.close()
 
-    async def _import(self, chunks: Iterator[bytes]) -> None:
+    def _due(self) -> float:
+        return self._saved_at + (HEARTBEAT_SECONDS if self._state == self._saved else SAVE_SECONDS)
+
+    def _note_trouble(self, trouble: str) -> None:
+        self.active_at = time.monotonic()
+        self._claim.note(trouble)
+
+    async def _import(self, origin: str, chunks: Iterator[bytes]) -> None:
         """Counts the lines before a saved position that were passed over at the first start."""
         parser, run = LogParser(self._config), duplicates.new_import()
 
-        async def record(chunk: bytes, store: Store) -> list[Counted]:
-            seen = [(self._source.name, o) for o in parser.parse(chunk, int(time.time())).offences]
+        async def record(seen: Seen, is_last: bool, store: Store) -> list[Counted]:
             async with store.write() as transaction:
-                if not chunk:
+                if is_last:
                     await duplicates.end_import(transaction, run)
                 return await self._recorder.record(transaction, run, seen)
 
         for chunk in chain(filter(None, chunks), [b""]):
-            self._report(await self._database.run(partial(record, chunk)))
+            seen = [(origin, one) for one in parser.parse(chunk, int(time.time())).observations]
+            self._report(await self._database.run(partial(record, seen, not chunk)))
+            self.active_at = time.monotonic()
 
     async def _resume(self, *, from_start: bool) -> None:
         async def load(store: Store) -> SourceState:
@@ -81,13 +115,13 @@ class Follower:
                 return (await sources.status(reader, [self._source.name]))[0]
 
         self._state = self._saved = await self._database.run(load)
-        self._parser = LogParser(self._config, self._saved.sessions)
         passed = await self._source.open(self._saved.position, from_start=from_start)
+        self._load_sessions(self._saved.sessions)
         now = int(time.time())
         digests = [
-            offence.digest
-            for _, lines in passed.chunks
-            for offence in self._parser.parse(lines, now).offences
+            observation.digest
+            for origin, lines in passed.chunks
+            for observation in self._parser(origin).parse(lines, now).observations
         ]
 
         async def pass_over(store: Store) -> None:
@@ -101,18 +135,47 @@ class Follower:
         self._parse(passed._replace(chunks=[]))
         await self._commit([])
 
-    def _parse(self, batch: Lines) -> list[SourcedOffence]:
+    @property
+    def _is_glob(self) -> bool:
+        return isinstance(self._source, FileSource) and self._source.is_glob
+
+    def _parser(self, origin: str) -> LogParser:
+        """Each file of a glob has its own: a line that is split goes on in the same file."""
+        key = origin if self._is_glob else ""
+        if key not in self._parsers:
+            self._parsers[key] = LogParser(self._config)
+        return self._parsers[key]
+
+    def _load_sessions(self, saved: str) -> None:
+        each = json.loads(saved or "{}") if self._is_glob else {"": saved}
+        self._parsers = {key: LogParser(self._config, one) for key, one in each.items()}
+
+    def _save_sessions(self) -> str:
+        if not (isinstance(self._source, FileSource) and self._is_glob):
+            return self._parser("").sessions.save()
+        self._parsers = {key: one for key, one in self._parsers.items() if key in self._source}
+        return json.dumps({key: parser.sessions.save() for key, parser in self._parsers.items()})
+
+    def _parse(self, batch: Lines) -> Seen:
         state, now, name = self._state, int(time.time()), self._source.name
-        seen: list[SourcedOffence] = []
+        seen: Seen = []
         for origin, chunk in batch.chunks:
-            offences, lines, understood, last = self._parser.parse(chunk, now)
-            seen += [(origin, offence) for offence in offences]
+            parsed = self._parser(origin).parse(chunk, now)
+            seen += [(origin, observation) for observation in parsed.observations]
             state = state._replace(
-                lines=state.lines + lines, understood=state.understood + understood
+                lines=state.lines + parsed.lines, understood=state.understood + parsed.understood
             )
-            self._puzzling = 0 if understood else self._puzzling + lines
-            if last:
-                state = state._replace(last_line=last, lag=max(0, now - last))
+            self._puzzling = 0 if parsed.understood else self._puzzling + parsed.lines
+            if parsed.last_line:
+                state = state._replace(
+                    last_line=parsed.last_line, lag=max(0, now - parsed.last_line)
+                )
+            for reason, (count, example) in parsed.skipped.items():
+                state = state.having_skipped(reason, count, now)
+                self._warn(reason, f"{origin}: {SKIP_REASONS[reason]}: {example[:400]}")
+        for reason, detail, times in batch.losses:
+            state = state.having_skipped(reason, times, now)
+            self._warn(reason, detail)
         # A log that has been understood before may well hold long runs from other programs.
         patience = PUZZLING_LINES * (100 if state.understood else 1)
         if self._puzzling >= patience and not self._has_warned:
@@ -124,7 +187,16 @@ class Follower:
         self._state = state._replace(position=batch.position, problem=problem)
         return seen
 
-    async def _commit(self, seen: list[SourcedOffence], *, is_last: bool = False) -> None:
+    def _warn(self, reason: str, message: str) -> None:
+        now = time.monotonic()
+        if (
+            reason == "gap"
+            or now >= self._warned_at.get(reason, -WARNING_SECONDS) + WARNING_SECONDS
+        ):
+            self._warned_at[reason] = now
+            log.warning("%s", message)
+
+    async def _commit(self, seen: Seen, *, is_last: bool = False) -> None:
         counted = await self._database.run(partial(self._write, seen, is_last))
         if counted is not None:
             self._report(counted)
@@ -134,17 +206,17 @@ class Follower:
             )
             await self._resume(from_start=False)
 
-    async def _write(
-        self, seen: list[SourcedOffence], is_last: bool, store: Store
-    ) -> list[Counted] | None:
+    async def _write(self, seen: Seen, is_last: bool, store: Store) -> list[Counted] | None:
         """None if the database is not the one that was last written to."""
         async with store.write() as transaction:
             (stored,) = await sources.status(transaction, [self._source.name])
             if stored.position not in (self._saved.position, None):
                 return None
+            if self._saved.sessions and stored.heartbeat and not stored.sessions:
+                self._load_sessions("")  # they were erased, and must not be written back
             counted = await self._recorder.record(transaction, self._run, seen)
             state = self._state._replace(
-                sessions=self._parser.sessions.save(),
+                sessions=self._save_sessions(),
                 heartbeat=None if is_last else transaction.now,
                 offences=self._state.offences + len(counted),
             )

@@ -1,24 +1,28 @@
 """One open log file, and how far it has been read."""
 
-import gzip
 import os
+import re
 import stat
 import tempfile
 import time
 import zlib
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
+from dnsbl_server.compression import MAGIC_BYTES, compression_of, unpacked_blocks
 from dnsbl_server.errors import DnsblError
 from dnsbl_server.ingest.source import BATCH_BYTES
-from dnsbl_server.ingest.streams import GZIP_MAGIC, unzipped_blocks
+from dnsbl_server.ingest.streams import LIMITS
 
 MARK_BYTES = 1024
+PACKED = r"\.(?:gz|bz2|xz|zstd?|zip|Z|lz4|lzma|lzo|lz|br)"  # also kinds that we cannot read
+_READING = os.O_RDONLY | os.O_NONBLOCK  # a pipe must not keep us waiting
 
 
 class Bookmark(NamedTuple):
-    """A place in a log, which can be found again after the log is renamed, copied or gzipped."""
+    """A place in a log, which can be found again after the log is renamed, copied or packed."""
 
     inode: int
     offset: int = 0
@@ -34,8 +38,8 @@ class Bookmark(NamedTuple):
 
 class LogFile:
     def __init__(self, path: Path) -> None:
-        """A gzipped file is unpacked into a temporary one. Raises OSError."""
-        self._file: BinaryIO = open(os.open(path, os.O_RDONLY | os.O_NONBLOCK), "rb")  # noqa: SIM115
+        """A compressed file is unpacked into a temporary one. Raises OSError."""
+        self._file: BinaryIO = open(os.open(path, _READING), "rb")  # noqa: SIM115
         status = self.status()
         self.bookmark = Bookmark(status.st_ino)
         self.grew_at = time.monotonic()
@@ -43,9 +47,11 @@ class LogFile:
         try:
             if not stat.S_ISREG(status.st_mode):
                 raise OSError("not a regular file")
-            if self._bytes(0, 2) == GZIP_MAGIC:
+            if compression_of(self._bytes(0, MAGIC_BYTES)):
                 self._packed_at = status.st_mtime_ns
                 self._unpack(path)
+            elif status.st_size and re.fullmatch(PACKED, path.suffix):
+                raise OSError("only gzip, bzip2, xz, zstd and zip can be unpacked")
         except OSError:
             self.close()
             raise
@@ -129,20 +135,18 @@ class LogFile:
         with self._file as packed:
             self._file = tempfile.TemporaryFile()  # noqa: SIM115
             try:
-                self._file.writelines(unzipped_blocks(path, packed.read))
+                self._file.writelines(unpacked_blocks(path.name, packed.read, LIMITS))
             except DnsblError as error:
                 raise OSError(str(error)) from None
             self._file.flush()
 
 
 def first_bytes(path: Path) -> bytes:
-    """The start of a log, gzipped or not; nothing if it cannot be read."""
-    try:
-        with path.open("rb") as file:
-            head = file.read(MARK_BYTES)
-        if not head.startswith(GZIP_MAGIC):
-            return head
-        with gzip.open(path) as packed:
-            return packed.read(MARK_BYTES)
-    except (OSError, EOFError, zlib.error):
-        return b""
+    """The start of a log, compressed or not; nothing if it cannot be read."""
+    start = b""
+    with suppress(OSError, DnsblError), open(os.open(path, _READING), "rb") as file:
+        if stat.S_ISREG(os.fstat(file.fileno()).st_mode):
+            for block in unpacked_blocks(path, file.read, LIMITS, MARK_BYTES):
+                if len(start := start + block) >= MARK_BYTES:
+                    break
+    return start[:MARK_BYTES]

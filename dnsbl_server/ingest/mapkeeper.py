@@ -10,12 +10,14 @@ from contextlib import suppress
 
 from dnsbl_server.config import Config
 from dnsbl_server.errors import DnsblError
+from dnsbl_server.ingest.source import Bell
 from dnsbl_server.logs import log_to_stderr
 
-LOOK_SECONDS = 0.25
+LOOK_SECONDS = 5  # at the list files; a change in the store wakes it
 RESTART_SECONDS = 5
 # After a write it rests this many times as long as the write took.
 REST_FACTOR = 3
+LEAST_REST_SECONDS = 0.25
 
 log = logging.getLogger("dnsbl_server.ingest.mapkeeper")
 
@@ -47,7 +49,8 @@ async def _write_on_change(config: Config) -> None:
 
     zone, paths = config.zone_name(config.maps.zone), (config.maps.ip, config.maps.asn)
     tracker, changed, problem = ZoneTracker(Plan(config)), asyncio.Event(), ""
-    tracker.listeners.append(lambda _: changed.set())
+    bell = Bell()
+    tracker.listeners += [lambda _: changed.set(), lambda _: bell.wake()]
     following = asyncio.create_task(tracker.follow())
     await tracker.settled.wait()
     versions = object()
@@ -70,7 +73,8 @@ async def _write_on_change(config: Config) -> None:
                 if str(error) != problem:
                     log.error("%s; the maps stay as they were", error)
                 problem = str(error)
-        await asyncio.sleep(max(LOOK_SECONDS, REST_FACTOR * (time.monotonic() - started)))
+            await asyncio.sleep(max(LEAST_REST_SECONDS, REST_FACTOR * (time.monotonic() - started)))
+        await bell.wait(LOOK_SECONDS)
     following.result()
 
 

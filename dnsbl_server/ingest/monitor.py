@@ -1,15 +1,15 @@
-"""The running ingester: its sources, the routing lookups beside them, and the rspamd maps."""
+"""The running ingester: its sources, and the chores that run beside them."""
 
 import asyncio
-import fcntl
-import hashlib
 import logging
-import os
+import math
 import signal
+import time
+from collections.abc import Callable
 from contextlib import AsyncExitStack
 
 from dnsbl_server import systemd
-from dnsbl_server.bans.recorder import Recorder
+from dnsbl_server.bans.recorder import Counted, Recorder
 from dnsbl_server.config import Config
 from dnsbl_server.config.ingest import JOURNAL, SYSLOG
 from dnsbl_server.errors import DnsblError
@@ -20,12 +20,18 @@ from dnsbl_server.ingest.files import FileSource
 from dnsbl_server.ingest.follower import Follower, Report
 from dnsbl_server.ingest.journald import JournalSource
 from dnsbl_server.ingest.mapkeeper import keep_maps
+from dnsbl_server.ingest.outcomes import is_unknown_reply
 from dnsbl_server.ingest.source import LogSource
 from dnsbl_server.ingest.syslog import SyslogSource
+from dnsbl_server.maillog.parser import Observation
+from dnsbl_server.maillog.replies import setting_for
 from dnsbl_server.routing.router import Router
 
 # How long the last lines may take to be committed at exit.
 STOP_SECONDS = 5
+# A follower that is busy for longer with one step, such as unpacking an old log, has hung.
+HUNG_SECONDS = 300
+MOST_REPLIES = 50  # that no rule knows, and that the log tells of
 
 log = logging.getLogger(__name__)
 
@@ -59,45 +65,67 @@ async def monitor(config: Config, report: Report, *, from_start: bool) -> None:
 
 async def _run(config: Config, report: Report, from_start: bool, stopping: asyncio.Event) -> None:
     names, router = config.ingest.sources, Router(config.routing)
-    recorder = Recorder(policy_of(config), router)
-    followers = [Follower(config, _source(config, name), recorder, report) for name in names]
+    recorder, followers = Recorder(policy_of(config), router), list[Follower]()
+    recorder.on_outcome, routes = _unknown_reply_logger(), upkeep.Routes(config, router)
+
+    def tell(counted: list[Counted]) -> None:
+        if counted:
+            routes.wake()
+        report(counted)
+
     async with AsyncExitStack() as stack:
-        for name, follower in zip(names, followers, strict=True):
-            stack.callback(os.close, _claim(config, name))
+        for name in names:
+            followers.append(follower := Follower(config, _source(config, name), recorder, tell))
             stack.push_async_callback(follower.close)
             await follower.start(from_start=from_start)
         await upkeep.load_table(router)
-        chores = [upkeep.keep_routes(config, router), keep_maps(config)]
+        chores = [
+            routes.keep(),
+            upkeep.keep_pruned(config),
+            keep_maps(config),
+            _feed_watchdog(followers),
+        ]
         try:
             async with asyncio.TaskGroup() as group:
                 tasks = [group.create_task(chore) for chore in chores]
                 for follower in followers:
-                    group.create_task(follower.run(stopping))
+                    group.create_task(follower.run())
                 systemd.notify("READY=1")
                 log.info("ready: following %s", ", ".join(names) or "no log")
                 await stopping.wait()
+                for follower in followers:
+                    follower.stop()
                 for task in tasks:
                     task.cancel()
         except* (DnsblError, OSError) as errors:
             raise errors.exceptions[0] from None
 
 
+def _unknown_reply_logger() -> Callable[[Observation, str], None]:
+    told: set[str] = set()
+
+    def note(observation: Observation, reason: str) -> None:
+        words = observation.cause
+        if is_unknown_reply(observation, reason) and words not in told and len(told) < MOST_REPLIES:
+            told.add(words)
+            log.info(
+                "no rule knows a reply, so it did not count. To count it: %s", setting_for(words)
+            )
+
+    return note
+
+
+async def _feed_watchdog(followers: list[Follower]) -> None:
+    """One that waits for the database is alive: a restart would only lose what it holds."""
+    watchdog = systemd.Watchdog()
+    while watchdog.interval < math.inf:
+        if all(time.monotonic() - follower.active_at < HUNG_SECONDS for follower in followers):
+            watchdog.feed()
+        await asyncio.sleep(watchdog.interval)
+
+
 def _source(config: Config, name: str) -> LogSource:
     settings = config.ingest
     if name == SYSLOG:
         return SyslogSource(settings.syslog, settings.syslog_senders)
-    return JournalSource(settings.journal_directory) if name == JOURNAL else FileSource(name)
-
-
-def _claim(config: Config, name: str) -> int:
-    """Locks the source for this process. The lock goes with it, however it ends."""
-    path = config.cache / f"monitor-{hashlib.sha256(os.fsencode(name)).hexdigest()[:16]}.lock"
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        descriptor = os.open(path, os.O_RDONLY | os.O_CREAT, 0o644)
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        raise DnsblError(f"{name}: another ingester is already following it") from None
-    except OSError as error:
-        raise DnsblError(f"{path}: {error.strerror}") from None
-    return descriptor
+    return JournalSource(settings) if name == JOURNAL else FileSource(name, settings.old_logs)

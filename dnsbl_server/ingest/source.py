@@ -1,15 +1,27 @@
 """What the ingester asks of a source of log lines."""
 
+import asyncio
+from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple, Protocol
 
-# How long a read waits when there is nothing new. It bounds the delay from a line to its ban.
-POLL_SECONDS = 0.04
+# A source wakes the ingester when it has lines. In case it does not, it is asked this often.
+POLL_SECONDS = 2
 BATCH_BYTES = 2 * 1024**2
+
+
+class Loss(NamedTuple):
+    """Lines that never reached the parser."""
+
+    reason: str  # a key of `store.sources.LOSSES`
+    detail: str  # for the log
+    times: int = 1
 
 
 class Lines(NamedTuple):
     chunks: list[tuple[str, bytes]]  # whole lines, each lot with the name of where it is from
     position: str | None  # from which to go on after these lines
+    losses: Sequence[Loss] = ()
 
 
 class LogSource(Protocol):
@@ -20,7 +32,29 @@ class LogSource(Protocol):
         """Goes to a saved position. Without one, returns the last lines that it passes over."""
 
     async def read(self) -> Lines:
-        """The next lines, or none after a short wait."""
+        """The lines that have come, without waiting for any."""
+
+    async def wait(self, timeout: float) -> None:
+        """Returns when there may be more to read."""
+
+    def wake(self) -> None:
+        """Ends the present wait, or else the next one."""
 
     async def drain(self) -> Lines:
         """Stops, and returns the lines that could not be read again later."""
+
+
+class Bell:
+    """`wait` and `wake` for what happens inside this process."""
+
+    def __init__(self) -> None:
+        self._rung = asyncio.Event()
+
+    async def wait(self, timeout: float) -> None:
+        with suppress(TimeoutError):
+            async with asyncio.timeout(timeout):
+                await self._rung.wait()
+        self._rung.clear()
+
+    def wake(self) -> None:
+        self._rung.set()

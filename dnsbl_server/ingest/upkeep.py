@@ -6,18 +6,24 @@ import time
 from contextlib import aclosing
 from functools import partial
 
+from dnsbl_server.admin import retention
 from dnsbl_server.backoff import Backoff
 from dnsbl_server.bans import route_refresh
 from dnsbl_server.config import Config
 from dnsbl_server.errors import DnsblError
 from dnsbl_server.escalation.policy import Policy, policy_of
 from dnsbl_server.ingest.database import Database
+from dnsbl_server.ingest.source import Bell
 from dnsbl_server.routing.router import Router
 from dnsbl_server.store import Store, standings
 from dnsbl_server.times import HOUR, MINUTE
 
-IDLE_SECONDS = 0.5
+# Our own offences ring a bell. These looks find what other processes want, and a new table.
+IDLE_SECONDS = 10
+STILL_SECONDS = 1  # for which a new table must stay as it is, since it may be half written
+BEHIND_SECONDS = 0.1  # so that a lookup does not compete with the ban that it is for
 LONGEST_PAUSE_SECONDS = 5 * MINUTE
+PRUNE_SECONDS = HOUR
 
 log = logging.getLogger(__name__)
 
@@ -33,34 +39,46 @@ async def load_table(router: Router, *, once_still: bool = False) -> bool:
     return loaded
 
 
-async def keep_routes(config: Config, router: Router) -> None:
-    if not (config.routing.table or config.routing.online):
-        return
-    policy = policy_of(config)
-    async with asyncio.TaskGroup() as group:
-        group.create_task(_keep_tables(Database(config.database), policy, router))
-        if config.routing.online:
-            group.create_task(_keep_origins(Database(config.database), policy, router))
+class Routes:
+    """Keeps the routing table loaded, and makes the online lookups that offences call for."""
+
+    def __init__(self, config: Config, router: Router) -> None:
+        self._config, self._router = config, router
+        self._origins, self._systems = Bell(), Bell()
+
+    def wake(self) -> None:
+        self._origins.wake()
+        self._systems.wake()
+
+    async def keep(self) -> None:
+        config, router, policy = self._config, self._router, policy_of(self._config)
+        async with asyncio.TaskGroup() as group:
+            if config.routing.table or config.routing.online:
+                database = Database(config.database)
+                group.create_task(_keep_tables(database, policy, router, self._systems))
+            if config.routing.online:
+                group.create_task(self._keep_origins(Database(config.database), policy))
+
+    async def _keep_origins(self, database: Database, policy: Policy) -> None:
+        backoff = Backoff(1, LONGEST_PAUSE_SECONDS)
+        look_up = partial(route_refresh.look_up_some, policy=policy, router=self._router)
+        async with aclosing(database):
+            while True:
+                done = await database.run(look_up)
+                if done.answered:
+                    backoff.reset()
+                    self._systems.wake()
+                elif done.problem:
+                    log.warning("%s; it will be asked again", done.problem)
+                    await asyncio.sleep(backoff.failed())
+                else:
+                    await self._origins.wait(IDLE_SECONDS)
+                    await asyncio.sleep(BEHIND_SECONDS)
 
 
-async def _keep_origins(database: Database, policy: Policy, router: Router) -> None:
-    backoff = Backoff(2 * IDLE_SECONDS, LONGEST_PAUSE_SECONDS)
-    async with aclosing(database):
-        while True:
-            done = await database.run(
-                partial(route_refresh.look_up_some, policy=policy, router=router)
-            )
-            if done.answered:
-                backoff.reset()
-                continue
-            if done.problem:
-                log.warning("%s; it will be asked again", done.problem)
-            await asyncio.sleep(backoff.failed() if done.problem else IDLE_SECONDS)
-
-
-async def _keep_tables(database: Database, policy: Policy, router: Router) -> None:
+async def _keep_tables(database: Database, policy: Policy, router: Router, bell: Bell) -> None:
     """Applies each new table to the addresses on record, and keeps the networks of ASes current."""
-    is_new, due, backoff = True, 0.0, Backoff(4 * IDLE_SECONDS, HOUR, factor=4)
+    is_new, due, backoff = True, 0.0, Backoff(2, HOUR, factor=4)
     waiting: set[int | None] = set()
 
     async def refresh(store: Store) -> list[str] | None:
@@ -87,5 +105,18 @@ async def _keep_tables(database: Database, policy: Policy, router: Router) -> No
                 if not problems:
                     backoff.reset()
                 due = time.monotonic() + (backoff.failed() if problems else HOUR)
-            await asyncio.sleep(2 * IDLE_SECONDS)
+            await bell.wait(min(IDLE_SECONDS, max(0, due - time.monotonic())))
             is_new = await load_table(router, once_still=True)
+            await asyncio.sleep(STILL_SECONDS)
+            is_new |= await load_table(router, once_still=True)
+
+
+async def keep_pruned(config: Config) -> None:
+    if not config.retention.is_set:
+        return
+    async with aclosing(Database(config.database)) as database:
+        while True:
+            if done := await database.run(partial(retention.prune, config)):
+                log.info("pruned %s", retention.describe(done))
+            await database.aclose()  # and with it the pages that it has cached
+            await asyncio.sleep(PRUNE_SECONDS)

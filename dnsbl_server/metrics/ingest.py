@@ -4,8 +4,10 @@ from collections.abc import Iterator
 
 from prometheus_client.core import Metric
 
+from dnsbl_server.maillog.parser import SKIP_REASONS
 from dnsbl_server.metrics.family import family
 from dnsbl_server.status.snapshot import Stored
+from dnsbl_server.store.sources import LOSSES
 
 
 def series(stored: Stored, now: int) -> Iterator[Metric]:
@@ -24,3 +26,19 @@ def series(stored: Stored, now: int) -> Iterator[Metric]:
     ):
         samples = ((one.name, getattr(one, field)) for one in stored.sources)
         yield family(f"ingest_{name}", about, "source", samples)
+    yield family(
+        "ingest_stuck",
+        "Whether the source's ingester runs but cannot commit.",
+        "source",
+        ((one.name, bool(one.stuck)) for one in stored.sources),
+    )
+    yield family(
+        "ingest_skipped_total",
+        "Lines that could not be read, and gaps in the log.",
+        "source reason",
+        (
+            (one.name, reason, one.skipped[reason].times if reason in one.skipped else 0)
+            for one in stored.sources
+            for reason in (*SKIP_REASONS, *LOSSES)
+        ),
+    )

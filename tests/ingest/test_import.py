@@ -111,7 +111,10 @@ def test_any_bytes_and_an_enormous_line_cost_no_other_line(site):
 
 @pytest.mark.parametrize(
     ("data", "message"),
-    [(gzip.compress(b"line\n" * 99, mtime=0)[:-9], "cut short"), (b"\xfd7zXZ\0\0\0", "xzcat")],
+    [
+        (gzip.compress(b"line\n" * 99, mtime=0)[:-9], "cut short"),
+        (b"\xfd7zXZ\0\0\0", "the xz data"),
+    ],
 )
 def test_unreadable_packing_is_named(data, message):
     with pytest.raises(DnsblError, match=message):

@@ -11,7 +11,7 @@ from contextlib import closing
 
 import pytest
 
-from dnsbl_server.ingest.syslog import split_frames
+from dnsbl_server.ingest.syslog import Frames
 from dnsbl_server.store import sources
 from dnsbl_server.times import HOUR
 from tests.support.maillines import Desk, counts, postfix, reject
@@ -183,18 +183,39 @@ def test_syslog_from_allowed_senders_only(site):
     with socket.create_connection(target) as tcp:
         tcp.sendall(message(A) + b"%d %s" % (len(message(A)), message(A)))
         wait_for_counts(site, {A: 3})
-        tcp.sendall(message(A))
+        with socket.create_connection(target) as other:
+            other.sendall(message(A).replace(b"\n", b"\0") + message(A).rstrip())
+        wait_for_counts(site, {A: 5})
+        tcp.sendall(message(A) + message(B)[:-9])
         assert monitor.stop() == 0
-    assert counts(site) == {A: 4}
+    assert counts(site) == {A: 6}
+    assert {reason: one.times for reason, one in state_of(site).skipped.items()} == {
+        "sender": 2,
+        "dropped": 1,
+    }
     assert "not in syslog_senders" in monitor.log
 
 
-def test_frames_may_be_split_anywhere():
-    stream = b"<1>a\n6 <1>b\nc<1>d\r\n\n4 <1>e"
+@pytest.mark.parametrize(
+    ("stream", "messages"),
+    [
+        (b"<1>a\n6 <1>b\nc<1>d\r\n\n4 <1>e", [b"<1>a", b"<1>b\nc", b"<1>d\r", b"<1>e"]),
+        (b"<1>a\0<1>b\nc\0<1>d", [b"<1>a", b"<1>b\nc", b"<1>d"]),
+        (b"<1>a\n\0<1>b\n\0<1>c\n", [b"<1>a", b"<1>b", b"<1>c"]),
+    ],
+)
+def test_frames_may_be_split_anywhere(stream, messages):
     for cut in range(len(stream)):
-        first, rest = split_frames(stream[:cut])
-        second, rest = split_frames(rest + stream[cut:])
-        assert (first + second, rest) == ([b"<1>a", b"<1>b\nc", b"<1>d\r", b"<1>e"], b"")
+        frames = Frames()
+        found = frames.split(stream[:cut]) + frames.split(stream[cut:])
+        assert found + frames.end(is_whole=True) == messages
+
+
+def test_a_counted_frame_that_is_cut_short_is_no_message():
+    frames = Frames()
+    assert frames.split(b"20 <1>a") == []
+    with pytest.raises(ValueError, match="cut short"):
+        frames.end(is_whole=True)
 
 
 def test_a_source_that_is_not_understood_is_warned_of(site, append):
