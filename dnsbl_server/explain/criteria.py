@@ -53,6 +53,10 @@ def _sources(config: Config, name: str, zone: ZoneSettings) -> list[str]:
             f"An address is listed when at least {zone.quorum} of these sites list it, each by"
             f" its own policy: {', '.join(zone.sites)}."
         )
+    if zone.allowlists:
+        paragraphs.append(
+            f"An address in one of these lists is never listed: {', '.join(zone.allowlists)}."
+        )
     return [
         *paragraphs,
         "The listing of a network or an autonomous system covers every address in it,"

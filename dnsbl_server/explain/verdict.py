@@ -38,6 +38,7 @@ class ZoneVerdict(NamedTuple):
     sites: dict[str, Listing]  # the trusted sites that list it, whether or not they are enough
     quorum: int
     incomplete: bool  # a list is unavailable, so that "not listed" is not certain
+    allowlists: list[str]  # those in its `allowlists` that hold the address
 
 
 class Verdict(NamedTuple):
@@ -48,6 +49,10 @@ class Verdict(NamedTuple):
     @property
     def is_listed(self) -> bool:
         return any(zone.findings for zone in self.zones)
+
+    @property
+    def allowlists(self) -> list[str]:
+        return list(dict.fromkeys(name for zone in self.zones for name in zone.allowlists))
 
 
 async def verdict_on(reader: Reader, plan: Plan, address: Network, now: int) -> Verdict:
@@ -77,8 +82,10 @@ async def verdict_on(reader: Reader, plan: Plan, address: Network, now: int) -> 
         findings = _findings(zone, address, behind, now)
         unchecked = _findings(replace(zone, allowlist=None), address, behind, now)
         overruled = [finding for finding in unchecked if finding not in findings]
+        allowing = zone.allowlist.allowed_by(address, now) if zone.allowlist else []
+        outside = [one for one in allowing if one in settings.allowlists]
         verdicts.append(
-            ZoneVerdict(name, findings, overruled, sites, settings.quorum, zone.incomplete)
+            ZoneVerdict(name, findings, overruled, sites, settings.quorum, zone.incomplete, outside)
         )
     return Verdict(address, next(iter(covering[ALLOW]), None), verdicts)
 
