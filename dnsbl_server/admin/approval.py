@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from dnsbl_server.admin import delisting, manual, networks, reporting, rules
+from dnsbl_server.admin import delisting, files, manual, networks, reporting, rules
 from dnsbl_server.config import Config
 from dnsbl_server.errors import DnsblError, UsageError
 from dnsbl_server.model import Author, Change, Listing
@@ -47,7 +47,7 @@ async def approve(
             ases = await pending.ases(reader, numbers)
             addresses = await pending.to_remove(reader, numbers)
         found = await networks.look_up(config, store, ases)
-        in_files = await delisting.files_listing(config, store, addresses)
+        in_files = await files.look_up(config, store, addresses)
         async with store.write() as transaction:
             for number in numbers:
                 request = await _open_request(transaction, number)

@@ -1,21 +1,18 @@
 """`delist` and `allow --remove`: ends what was meant, and says what still stands."""
 
-import time
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
-from dnsbl_server.admin import manual
+from dnsbl_server.admin import files, manual
 from dnsbl_server.admin.reporting import Result
 from dnsbl_server.admin.rules import RefusedError
 from dnsbl_server.config import Config
 from dnsbl_server.config.federation import directory_list, site_list
 from dnsbl_server.escalation.policy import policy_of
 from dnsbl_server.model import ALLOW, CODES, LOCAL, Author, Change, Listing
-from dnsbl_server.store import Store, Transaction, allowlist, listings, open_store, pending
+from dnsbl_server.store import Transaction, allowlist, listings, open_store, pending
 from dnsbl_server.targets import Network, Target
 from dnsbl_server.times import term
-
-InFiles = Mapping[Target, list[str]]
 
 
 class _Words(NamedTuple):
@@ -33,29 +30,11 @@ _WORDS = {
 async def delist(
     config: Config, author: Author, targets: Sequence[Target], reason: str, *, out_of: str = LOCAL
 ) -> list[Result]:
+    needs_files = out_of == LOCAL or any(zone.allowlists for zone in config.zones.values())
     async with open_store(config.database) as store:
-        in_files = await files_listing(config, store, targets if out_of == LOCAL else ())
+        in_files = await files.look_up(config, store, targets if needs_files else ())
         async with store.write() as transaction:
             return await end(transaction, config, author, targets, reason, in_files, out_of=out_of)
-
-
-async def files_listing(config: Config, store: Store, targets: Iterable[Target]) -> InFiles:
-    """The lists of files that hold each single address. This can be slow: hold no transaction."""
-    addresses = [target for target in targets if isinstance(target, Network) and target.is_host]
-    if not (addresses and config.lists):
-        return {}
-    # Slow to import, and most sites have no files.
-    from dnsbl_server.explain.verdict import verdict_on
-    from dnsbl_server.index.plan import Plan
-    from dnsbl_server.lists.loader import read_files
-
-    plan, found = Plan(config, read_files(config)[0]), dict[Target, list[str]]()
-    async with store.read() as reader:
-        for address in addresses:
-            verdict = await verdict_on(reader, plan, address, int(time.time()))
-            names = {finding.list for zone in verdict.zones for finding in zone.findings}
-            found[address] = sorted(names & config.lists.keys())
-    return found
 
 
 async def end(
@@ -64,7 +43,7 @@ async def end(
     author: Author,
     targets: Sequence[Target],
     reason: str,
-    in_files: InFiles,
+    in_files: files.Found,
     *,
     out_of: str = LOCAL,
 ) -> list[Result]:
@@ -78,15 +57,17 @@ async def end(
     for target, candidates in meant.items():
         own = [candidate for candidate in candidates if candidate in were_active]
         left = await _still_standing(transaction, target, out_of)
+        outside = in_files.get(target, files.NOWHERE)
         if out_of == LOCAL:
             left += await _listed_by_others(transaction, config, target, in_files)
-            left = [] if exempt.entry_for(target) else left
+            left = [] if exempt.entry_for(target) or outside.is_exempt else left
         if own:
             messages = [f"{one} is no longer {words.state}" for one in own]
             messages += [f"warning: {line}" for line in left]
         else:
             messages = [f"{target} was not {words.state}"]
             refusals += left
+        messages += files.notes_on(target, outside)
         if out_of == LOCAL:
             messages += await _waiting(transaction, target)
         results.append(Result(target, words.ended if own else "absent", messages))
@@ -103,7 +84,7 @@ async def release(
     author: Author,
     address: Network,
     reason: str,
-    in_files: InFiles,
+    in_files: files.Found,
     *,
     detail: str,
     length: int | None,
@@ -119,8 +100,10 @@ async def release(
     messages += await _waiting(transaction, address)
     wider = await listings.covering(transaction, LOCAL, address, now)
     others = await _listed_by_others(transaction, config, address, in_files)
-    is_exempt = (await allowlist.load(transaction, now)).entry_for(address)
-    if is_exempt or not (wider or others):
+    outside = in_files.get(address, files.NOWHERE)
+    messages += files.notes_on(address, outside)
+    is_allowed = (await allowlist.load(transaction, now)).entry_for(address)
+    if is_allowed or outside.is_exempt or not (wider or others):
         return messages or [f"{address} was not listed"]
     ends = [ban.expires for ban in wider if ban.expires]
     expires = None if others or len(ends) < len(wider) else max(ends)
@@ -162,7 +145,7 @@ async def _still_standing(transaction: Transaction, target: Target, name: str) -
 
 
 async def _listed_by_others(
-    transaction: Transaction, config: Config, target: Target, in_files: InFiles
+    transaction: Transaction, config: Config, target: Target, in_files: files.Found
 ) -> list[str]:
     if not isinstance(target, Network):
         return []
@@ -179,7 +162,10 @@ async def _listed_by_others(
         sites = [site for site in zone.sites if await covers(site_list(config, site))]
         if len(sites) >= zone.quorum:
             lines.append(f"{target} is still listed by other sites: {', '.join(sites)}")
-    lines += (f"{target} is still in the list {name}" for name in in_files.get(target, ()))
+    lines += (
+        f"{target} is still in the list {name}"
+        for name in in_files.get(target, files.NOWHERE).lists
+    )
     return list(dict.fromkeys(lines))
 
 

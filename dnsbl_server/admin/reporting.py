@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from dnsbl_server.admin import manual, networks, rules
+from dnsbl_server.admin import files, manual, networks, rules
 from dnsbl_server.config import Config
 from dnsbl_server.model import ALLOW, LOCAL, Author, Listing
-from dnsbl_server.store import Transaction, allowlist, listings, open_store
+from dnsbl_server.store import Transaction, allowlist, listings, names, open_store
 from dnsbl_server.targets import Asn, Target, check_width
 from dnsbl_server.times import term
 
@@ -48,6 +48,7 @@ async def report(
     action = "allow" if into == ALLOW else "report"
     async with open_store(config.database) as store:
         found = await networks.look_up(config, store, targets)
+        notes = await files.allowlist_notes(config, store, targets if into == LOCAL else ())
         async with store.write() as transaction:
             expires = None if length is None else transaction.now + length
             requests = [manual.Request(target, reason, expires) for target in targets]
@@ -56,15 +57,15 @@ async def report(
             )
             await _refuse_allowed(transaction, outcomes)
             await networks.record(transaction, found, outcomes)
-            return [
-                await explain_outcome(transaction, config, outcome, found) for outcome in outcomes
-            ]
+            results = [await explain_outcome(transaction, config, one, found) for one in outcomes]
+    return [one._replace(messages=[*one.messages, *notes.get(one.target, ())]) for one in results]
 
 
-async def allowed(config: Config, now: int) -> list[Listing]:
+async def allowed(config: Config, now: int) -> tuple[list[Listing], list[names.AllowedName]]:
     async with open_store(config.database) as store, store.read() as reader:
         batches = listings.scan(reader, ALLOW, active_at=now)
-        return [listing async for batch in batches for listing in batch]
+        entries = [listing async for batch in batches for listing in batch]
+        return entries, await names.active(reader, now)
 
 
 async def explain_outcome(

@@ -105,7 +105,7 @@ def audit(
 def _fields(event: trail.AuditEvent) -> dict[str, str | None]:
     return event._asdict() | {
         "time": format_instant(event.time),
-        "target": str(event.target),
+        "target": None if event.target is None else str(event.target),
         "code": None if event.code is None else format_code(event.code),
         "expires": None if event.expires is None else format_instant(event.expires),
     }
@@ -146,7 +146,9 @@ def _cells(event: trail.AuditEvent) -> list[str]:
         event.action,
         event.list or "-",
         str(event.target or "-"),
-        "-" if event.code is None else format_expiry(event.expires),
+        "-"
+        if event.code is None and event.action != "allow-name"
+        else format_expiry(event.expires),
         event.actor,
         event.source,
         f"{event.reason} [{event.detail}]".lstrip() if event.detail else event.reason,

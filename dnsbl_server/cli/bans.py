@@ -2,7 +2,6 @@
 
 import asyncio
 import json
-import socket
 import time
 from collections.abc import AsyncIterator, Callable
 from functools import lru_cache
@@ -56,7 +55,7 @@ def list_bans(
         ),
     ] = None,
     rule: Annotated[
-        str | None, text_option("--rule", "NAME", "Only those made by a rule, such as spam.")
+        str | None, text_option("--rule", "NAME", "Only those for a rule or category, as spam.")
     ] = None,
     search: Annotated[
         str | None,
@@ -90,7 +89,7 @@ def list_bans(
 
     async def run() -> None:
         async with open_store(settings.database) as store, store.read() as reader:
-            describe = _describer(await allowlist.load(reader, now))
+            describe = _describer(await allowlist.load(reader, now), await _outside(settings))
             batches = bans.rows(reader, wanted, active_at=None if ended_too else now, limit=limit)
             if as_json:
                 await _print_json(batches, describe, now)
@@ -111,11 +110,23 @@ def list_bans(
 Describer = Callable[[bytes], tuple[str, Kind, bool]]
 
 
-def _describer(allowed: Allowlist) -> Describer:
-    """Gives a key's target as text, its kind, and whether the allowlist covers it.
+async def _outside(config: Config) -> Callable[[Network], bool] | None:
+    """Whether a zone's `allowlists` hold an address. None if there are none."""
+    if not any(zone.allowlists for zone in config.zones.values()):
+        return None
+    from dnsbl_server.bans.allowlists import OutsideAllowlists
+
+    allowlists = OutsideAllowlists(config)
+    await allowlists.refresh()
+    return allowlists.allow
+
+
+def _describer(allowed: Allowlist, outside: Callable[[Network], bool] | None) -> Describer:
+    """Gives a key's target as text, its kind, and whether an allowlist covers it.
 
     Nearly every ban is of an IPv4 address far from the allowlist. Those need no Network.
     """
+    octet = [str(number) for number in range(256)]  # three times as fast as inet_ntoa
     near = {
         (first >> 16).to_bytes(2)
         for entry in allowed.targets()
@@ -124,10 +135,17 @@ def _describer(allowed: Allowlist) -> Describer:
     }
 
     def describe(key: bytes) -> tuple[str, Kind, bool]:
-        if key[0] == 4 and key[-1] == 32 and key[1:3] not in near:
-            return socket.inet_ntoa(key[1:-1]), "address", False
+        if key[0] == 4 and key[-1] == 32 and key[1:3] not in near and not outside:
+            return (
+                f"{octet[key[1]]}.{octet[key[2]]}.{octet[key[3]]}.{octet[key[4]]}",
+                "address",
+                False,
+            )
         target = from_key(key)
-        return str(target), target.kind, allowed.entry_for(target) is not None
+        is_allowed = allowed.entry_for(target) is not None
+        if outside and isinstance(target, Network) and target.is_host:
+            is_allowed = is_allowed or outside(target)
+        return str(target), target.kind, is_allowed
 
     return describe
 

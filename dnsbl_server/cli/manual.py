@@ -1,6 +1,7 @@
 """dnsbl report, delist and allow"""
 
 import asyncio
+import re
 import time
 from collections.abc import Sequence
 from typing import Annotated
@@ -22,9 +23,11 @@ from dnsbl_server.config import Config, load_config
 from dnsbl_server.errors import UsageError
 from dnsbl_server.model import ALLOW, MAX_REASON_BYTES, Listing
 from dnsbl_server.targets import Target, parse_address, parse_network, unbracketed
+from dnsbl_server.text import quoted
 from dnsbl_server.times import DAY, format_expiry, format_instant
 
 app = typer.Typer()
+_HOST_NAME = re.compile(r"[\w.*-]+\.[A-Za-z][\w-]*\.?")
 
 Targets = Annotated[
     list[str] | None,
@@ -96,6 +99,10 @@ def delist(
 @app.command()
 def allow(
     targets: Targets = None,
+    names: Annotated[
+        list[str] | None,
+        typer.Option("--name", metavar="DOMAIN", help="Servers whose confirmed name is in it."),
+    ] = None,
     length: Annotated[
         str | None, typer.Option("--for", metavar="TIME", help="Such as 6h or 2d; else for good.")
     ] = None,
@@ -108,16 +115,24 @@ def allow(
     config: ConfigOption = None,
 ) -> None:
     """Keep targets from being listed. With none, show the allowlist."""
-    if not (targets or reason or replace or remove or length is not None):
+    if not (targets or names or reason or replace or remove or length is not None):
         _show_allowlist(load_config(config), as_json)
         return
+    if remove and (replace or length is not None):
+        raise UsageError("--remove goes with neither --for nor --replace")
+    seconds = None if length is None else length_of(length)
+    if names:
+        if targets:
+            raise UsageError("give addresses or --name, not both; repeat --name for each domain")
+        _change_names(load_config(config), names, reason, seconds, remove, as_json)
+        return
+    for text in targets or ():
+        if _HOST_NAME.fullmatch(text):
+            raise UsageError(f"{quoted(text)} is not an IP address; for a domain, give --name")
     named, author, settings = _targets(targets), current_author(), load_config(config)
     if remove:
-        if replace or length is not None:
-            raise UsageError("--remove goes with neither --for nor --replace")
         work = delisting.delist(settings, author, named, reason, out_of=ALLOW)
     else:
-        seconds = None if length is None else length_of(length)
         work = reporting.report(
             settings, author, named, reason, seconds, replace=replace, into=ALLOW
         )
@@ -157,25 +172,54 @@ def _show(config: Config, results: Sequence[reporting.Result], as_json: bool) ->
         print_json(objects)
 
 
+def _change_names(
+    config: Config, wanted: list[str], reason: str, seconds: int | None, remove: bool, as_json: bool
+) -> None:
+    from dnsbl_server.admin import names
+
+    author = current_author()
+    work = (
+        names.remove(config, author, wanted, reason)
+        if remove
+        else names.allow(config, author, wanted, reason, seconds)
+    )
+    for message in asyncio.run(work):
+        say(message)
+    if as_json:
+        status = "removed" if remove else "allowed"
+        print_json([{"target": name, "kind": "name", "status": status} for name in wanted])
+
+
 def _show_allowlist(config: Config, as_json: bool) -> None:
-    entries = asyncio.run(reporting.allowed(config, int(time.time())))
+    listings, names = asyncio.run(reporting.allowed(config, int(time.time())))
+    entries = [
+        *(
+            (str(one.target), one.target.kind, one.expires, one.actor, one.reason)
+            for one in listings
+        ),
+        *((one.name, "name", one.expires, one.actor, one.reason) for one in names),
+    ]
     if as_json:
         print_json(
             [
                 {
-                    "target": str(entry.target),
-                    "kind": entry.target.kind,
-                    "expires": _expiry(entry),
-                    "actor": entry.actor,
-                    "reason": entry.reason,
+                    "target": target,
+                    "kind": kind,
+                    "expires": expires and format_instant(expires),
+                    "actor": actor,
+                    "reason": reason,
                 }
-                for entry in entries
+                for target, kind, expires, actor, reason in entries
             ]
         )
-    elif entries:
+        return
+    if entries:
         print_table(
             ["TARGET", "EXPIRES", "BY", "REASON"],
-            ((e.target, format_expiry(e.expires), e.actor, e.reason) for e in entries),
+            ((target, format_expiry(end), actor, why) for target, _, end, actor, why in entries),
         )
     else:
         say("the allowlist is empty")
+    for name, zone in config.zones.items():
+        if zone.allowlists:
+            say(f"{name} also has the allowlists {', '.join(zone.allowlists)}")

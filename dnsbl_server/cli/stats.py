@@ -12,13 +12,17 @@ from dnsbl_server.errors import DnsblError
 
 app = typer.Typer()
 _TITLES = {
+    "waiting": "Waiting for an administrator (see `dnsbl pending`)",
     "listings": "Active listings",
+    "days": "What the list achieved, by day (UTC)",
+    "categories": "The same days, by category",
     "lists": "Lists from files",
     "sources": "Mail logs",
     "queries": "Queries since the server started",
+    "access_keys": "Queries by access key",
     "transfers": "Transfers and updates",
-    "top_prefixes": "Prefixes with the most infractions",
-    "top_ases": "ASes with the most infractions",
+    "top_prefixes": "Prefixes whose addresses have the most infractions",
+    "top_ases": "ASes whose addresses have the most infractions",
 }
 
 
@@ -30,18 +34,21 @@ def stats(
             "--limit", "-l", metavar="N", min=1, max=10_000, help="How many prefixes and ASes."
         ),
     ] = 10,
+    days: Annotated[
+        int, typer.Option("--days", metavar="N", min=1, max=36_500, help="How many days back.")
+    ] = 7,
     config: ConfigOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Show counts of listings, log lines and queries, and the worst prefixes and ASes."""
-    from dnsbl_server.status.stats import gather, queries
+    """Show what the list achieves, what waits, its counts, and the worst prefixes and ASes."""
+    from dnsbl_server.status.stats import from_server, gather
 
     settings = load_config(config)
-    tables = asyncio.run(gather(settings, limit, int(time.time())))
+    tables = asyncio.run(gather(settings, limit, days, int(time.time())))
+    tables |= {"queries": [], "access_keys": []}
     try:
-        tables["queries"] = queries(settings.server.metrics) if settings.server.metrics else []
+        tables |= from_server(settings.server.metrics) if settings.server.metrics else {}
     except DnsblError as error:
-        tables["queries"] = []
         say(f"warning: {error}")
     if as_json:
         print_json(tables)
@@ -53,6 +60,8 @@ def stats(
 
 
 def _cell(value: object) -> str:
+    if isinstance(value, dict):
+        return ", ".join(f"{name} {count:,}" for name, count in value.items()) or "-"
     if isinstance(value, bool):
         return "yes" if value else "no"
     return f"{value:,}" if isinstance(value, int) else str(value or "-")

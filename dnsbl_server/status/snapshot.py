@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from dnsbl_server.config import Config
 from dnsbl_server.config.transfers import is_needed
+from dnsbl_server.config.zones import lists_in_use
 from dnsbl_server.index.plan import Plan
 from dnsbl_server.lists import loader
 from dnsbl_server.lists.cache import ListCache
@@ -49,8 +50,10 @@ def file_lists(plan: Plan, errors: Mapping[str, str], now: int) -> list[FileList
 
 def file_lists_on_disk(config: Config, now: int) -> list[FileList]:
     """The lists as a running server has them, for a process that cannot ask it."""
-    used = {name for zone in config.zones.values() for name in zone.lists} & config.lists.keys()
-    seen = {name: loader.inspect(name, config.lists[name], config.cache) for name in used}
+    seen = {
+        name: loader.inspect(name, config.lists[name], config.cache)
+        for name in lists_in_use(config)
+    }
     files = {name: compiled for name, (compiled, _) in seen.items() if compiled}
     return file_lists(Plan(config, files), {name: error for name, (_, error) in seen.items()}, now)
 

@@ -1,4 +1,4 @@
-"""The audit trail: history, requests and decisions as one sequence of events."""
+"""The audit trail: history, requests, decisions, allowed names and erasures, in one sequence."""
 
 from collections.abc import AsyncIterator
 from typing import NamedTuple
@@ -23,6 +23,13 @@ _EVENTS = f"""
         'request ' || d.request, nullif(code, 0), expires
     FROM decisions d JOIN request_items i ON i.request = d.request
     WHERE d.request > {{request}} OR d.request IN ({{undecided}})
+    UNION ALL
+    SELECT time, 1, id, iif(removed, 'unallow-name', 'allow-name'), 'allow', name, actor, source,
+        reason, '', '', NULL, expires
+    FROM names WHERE id > {{name}}
+    UNION ALL
+    SELECT time, 3, id, 'erase', '', key, actor, source, reason, '', detail, NULL, NULL
+    FROM erasures WHERE id > {{erasure}}
 """
 
 
@@ -31,6 +38,8 @@ class Position(NamedTuple):
 
     history: int = 0
     request: int = 0
+    name: int = 0
+    erasure: int = 0
     undecided: tuple[int, ...] = ()  # decisions are numbered by their requests, not in order
 
 
@@ -41,13 +50,13 @@ class AuditEvent(NamedTuple):
     time: int
     action: str
     list: str
-    target: Target
+    target: Target | str | None  # or an allowed domain; None for an erased mail address
     actor: str
     source: str
     reason: str
     rule: str
     detail: str
-    code: int | None  # None if the event is about a removal request
+    code: int | None  # None unless the event is about a listing
     expires: int | None
 
 
@@ -65,12 +74,12 @@ class Filter(NamedTuple):
 
 async def position(reader: Reader) -> Position:
     """The end of the trail."""
-    history, request = [
+    history, request, name, erasure = [
         await reader.value(f"SELECT coalesce(max(id), 0) FROM {table}")
-        for table in ("history", "requests")
+        for table in ("history", "requests", "names", "erasures")
     ]
     undecided = await reader.rows("SELECT id FROM requests EXCEPT SELECT request FROM decisions")
-    return Position(history, request, tuple(number for (number,) in undecided))
+    return Position(history, request, name, erasure, tuple(number for (number,) in undecided))
 
 
 async def events(
@@ -85,7 +94,7 @@ async def events(
         parameters.append(last)
     async for rows in reader.batches(f"{sql} ORDER BY time, stage, id, key", parameters):
         yield [
-            AuditEvent(time, action, name, from_key(key), *rest)
+            AuditEvent(time, action, name, from_key(key) if isinstance(key, bytes) else key, *rest)
             for time, _stage, _id, action, name, key, *rest in rows
         ]
 

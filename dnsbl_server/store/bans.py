@@ -42,7 +42,7 @@ class Filter(NamedTuple):
     permanent: bool = False
     since: int | None = None
     kind: Kind | None = None
-    rule: str | None = None
+    rule: str | None = None  # or a category
     text: str | None = None
 
 
@@ -51,7 +51,7 @@ async def rows(
 ) -> AsyncIterator[list[BanRow]]:
     """The bans in batches, newest first. `active_at=None` takes ended ones too."""
     columns = "key, l.since, expires, removed, coalesce(infractions, 0), asn, reason, actor, source"
-    async for batch in reader.batches(*_select(columns, wanted, active_at, limit), size=5000):
+    async for batch in reader.batches(*_select(columns, wanted, active_at, limit), size=1000):
         yield batch
 
 
@@ -73,14 +73,19 @@ def _select(
         listings.ACTIVE: active_at,
         "since >= ?": wanted.since,
         f"{KIND} = ?": wanted.kind,
-        # The steps of one ban share the time at which it began.
-        "EXISTS (SELECT 1 FROM history h WHERE h.key = listings.key AND h.list = listings.list"
-        " AND h.since = listings.since AND h.rule = ?)": wanted.rule,
         "instr(lower(reason || char(10) || actor || char(10) || source), lower(?))": wanted.text
         and printable(wanted.text),
     }
     clauses = [clause for clause, value in tests.items() if value is not None]
     parameters = [tests[clause] for clause in clauses]
+    if wanted.rule is not None:  # the steps of one ban share the time at which it began
+        clauses.append(
+            "(EXISTS (SELECT 1 FROM history h WHERE h.key = listings.key AND h.list = listings.list"
+            " AND h.since = listings.since AND h.rule = ?)"
+            " OR EXISTS (SELECT 1 FROM infractions i WHERE i.key = listings.key AND i.weight"
+            " AND i.time >= listings.since AND i.category = ?))"
+        )
+        parameters += [wanted.rule, wanted.rule]
     if wanted.permanent:
         clauses.append("expires IS NULL")
     if isinstance(target := wanted.target, Network):

@@ -184,3 +184,17 @@ def test_a_change_on_a_secondary_warns_and_names_the_primary(site, command):
     assert "warning" not in site.run(command, "192.0.2.1").stderr
     site.configure(zone='primary = "127.0.0.1:25300"')
     assert "at its primary, 127.0.0.1:25300" in site.run(command, "192.0.2.1").stderr
+
+
+def test_names_are_allowed_listed_removed_and_on_record(site):
+    assert "give --name" in site.run("allow", "example.com", status=2).stderr
+    assert "not both" in site.run("allow", "192.0.2.1", "--name", "example.com", status=2).stderr
+    site.run("allow", "--name", "Example.COM", "--name", "example.net", "--reason", "partners")
+    site.run("allow", "--remove", "--name", "example.net")
+    (entry,) = site.json("allow")
+    assert (entry["target"], entry["kind"], entry["reason"]) == ("example.com", "name", "partners")
+    assert [(event["action"], event["target"]) for event in site.json("audit")] == [
+        ("allow-name", "example.com"),
+        ("allow-name", "example.net"),
+        ("unallow-name", "example.net"),
+    ]

@@ -48,6 +48,7 @@ def busy(tmp_path_factory):
         ({"kind": "prefix"}, "192.0.0.0/16"),
         ({"kind": "address", "text": "100% mü"}, "198.51.100.7 2001:db8::/64"),
         ({"rule": "spam"}, "192.0.2.2"),
+        ({"rule": "relay"}, "192.0.2.1"),
         ({"text": "BOB", "kind": "asn"}, "AS64501"),
         ({"text": "_"}, ""),
     ],

@@ -45,7 +45,7 @@ def on_terminal(site, *arguments):
     return shown.decode().splitlines()
 
 
-@pytest.mark.parametrize("command", ["list", "audit", "pending", "stats"])
+@pytest.mark.parametrize("command", ["list", "audit", "pending", "stats", "explain 203.0.113.200"])
 def test_nothing_is_wider_than_the_terminal_and_no_word_is_cut_or_lost(busy, command):
     lines, piped = on_terminal(busy, *command.split()), busy.run(*command.split())
     assert max(map(len, lines)) <= 80

@@ -3,9 +3,14 @@ import time
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from dnsbl_server.admin import removals
+from dnsbl_server.doctor import requests
 from dnsbl_server.model import LOCAL, Change, Listing
-from dnsbl_server.store import listings, statistics
+from dnsbl_server.store import listings, pending, statistics
 from dnsbl_server.targets import Network
+from dnsbl_server.times import DAY, format_instant
+from tests.support import admins
+from tests.support.maillines import Desk, reject
 from tests.support.observed import Observed
 from tests.support.site import ZONE, Site
 
@@ -64,3 +69,32 @@ def test_the_count_over_time_agrees_with_a_replay(tmp_path_factory, steps):
         return sum(listing.is_active(instant) for listing in latest.values())
 
     assert Site(tmp_path_factory.mktemp("s")).in_store(count) == list(map(replay, instants))
+
+
+def test_stats_shows_what_the_list_achieved_and_who_is_waiting(site):
+    site.configure('[ingest]\nprofile = "balanced"')
+    now = int(time.time())
+    then, listed = now - 2 * DAY, f"554 5.7.1 Client host [192.0.2.1] blocked using {ZONE}"
+    Desk(site).feed([reject("198.51.100.1", now - 9 * DAY)], now=now - 9 * DAY)
+    Desk(site).feed([reject("192.0.2.1", then), reject("192.0.2.1", then, reply=listed)], now=then)
+    admins.in_transaction(
+        site, lambda t, _: removals.file_request(t, Network.host(4, 9), "a@example.net", ""), then
+    )
+    stats = site.json("stats")
+    assert stats["days"] == [
+        {
+            "day": time.strftime("%Y-%m-%d", time.gmtime(then)),
+            "rejections": 2,
+            "by_this_list": 1,
+            "bans": 1,
+            "bans_by_category": {"relay": 1},
+        }
+    ]
+    assert stats["categories"][0] == {"category": "relay", "rejections": 1, "bans": 1}
+    assert len(site.json("stats", "--days", 30)["days"]) == 2
+    assert stats["waiting"] == [{"kind": "removal", "requests": 1, "oldest": format_instant(then)}]
+    (warning,) = requests.check(admins.in_transaction(site, lambda t, _: pending.queues(t)), now)
+    assert (warning.status, warning.detail) == (
+        "warning",
+        "waiting: 1 removal request, the oldest for 2 days",
+    )

@@ -11,6 +11,7 @@ import uvicorn
 from starlette.applications import Starlette
 from uvicorn.server import ServerState
 
+from dnsbl_server import categories
 from dnsbl_server.store import pending
 from dnsbl_server.targets import parse_address, parse_network
 from dnsbl_server.web import connections, limits
@@ -236,6 +237,14 @@ def test_a_requester_sees_the_state_of_the_request_and_nothing_private(web):
     assert "request" not in web.json(address)
     admins.report(web.site, address, now=int(time.time()) + 5)  # another listing, another case
     assert "request" not in web.json(address)
+
+
+def test_the_advice_fits_the_category(web):
+    advice = categories.WORDING[categories.RELAY].advice
+    Desk(web.site).feed([reject("192.0.2.51")])
+    assert advice in web.lookup("192.0.2.51").text
+    assert web.json("192.0.2.51")["listings"][0]["advice"] == advice
+    assert web.json("192.0.2.7")["listings"][0]["advice"] is None
 
 
 def test_a_sender_lifts_an_automatic_ban_once_and_only_if_that_is_switched_on(web, site):
