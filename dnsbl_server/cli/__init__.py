@@ -25,6 +25,7 @@ MODULES = {
     "bans": ("list",),
     "explain": ("explain",),
     "purge": ("purge",),
+    "retention": ("prune", "erase"),
     "importing": ("import",),
     "exporting": ("export",),
     "check": ("check",),

@@ -39,7 +39,7 @@ def pending(
     as_json: JsonOption = False,
     config: ConfigOption = None,
 ) -> None:
-    """Show the listings and removal requests that wait for an administrator."""
+    """Show the requests that wait for an administrator."""
     waiting = asyncio.run(approval.waiting(load_config(config), number))
     if as_json:
         print_json([_as_json(request, items) for request, items in waiting])
@@ -62,7 +62,7 @@ def approve(
     ] = None,
     config: ConfigOption = None,
 ) -> None:
-    """Carry out requests: list what a colleague asked for, or delist on request."""
+    """Grant requests: a colleague's listing, or a sender's removal."""
     seconds = None if length is None else length_of(length)
     work = approval.approve(load_config(config), current_author(), _once(numbers), reason, seconds)
     for message in asyncio.run(work):

@@ -23,7 +23,7 @@ def doctor(
     config: ConfigOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Check the server, the resolver, the logs, the lists and the secondaries."""
+    """Check the installation from end to end, and say what to mend."""
     from dnsbl_server.doctor import examine
 
     resolvers = [parse_endpoint(text, 53) for text in resolver or ()]

@@ -34,7 +34,7 @@ def explain(
     config: ConfigOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Say whether an address is listed, or why somebody's mail bounced, and what to do."""
+    """Say why an address is listed, or why somebody's mail bounced."""
     asked = complaints.parse_party(subject) or target_of(subject)
     settings = load_config(config)
     report = asyncio.run(_gather(settings, asked, everything))

@@ -18,7 +18,7 @@ _BULLET = textwrap.TextWrapper(79, "- ", "  ", break_long_words=False, break_on_
 def policy(
     zone: ZoneOption = None, as_json: JsonOption = False, config: ConfigOption = None
 ) -> None:
-    """Print the listing and removal criteria in force, as Markdown to publish."""
+    """Print the listing and removal criteria, as Markdown to publish."""
     sections = describe(load_config(config), zone)
     if as_json:
         print_json([section._asdict() for section in sections])

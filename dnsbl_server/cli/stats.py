@@ -40,7 +40,7 @@ def stats(
     config: ConfigOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Show what the list achieves, what waits, its counts, and the worst prefixes and ASes."""
+    """Show what the list achieves, what waits, and the worst networks."""
     from dnsbl_server.status.stats import from_server, gather
 
     settings = load_config(config)

@@ -31,12 +31,18 @@ def wrapped(line: str, width: int | None, indent: int | None = None) -> str:
     if indent is None:
         indent = len(line) - len(line.lstrip(" ")) + 2
     lines = [""]
-    for word in _WORD.findall(line):
+    for word in _words(line, width - indent):
         if len(lines[-1]) > indent and len(lines[-1]) + len(word) > width:
             lines.append(" " * indent + word.lstrip(" "))
         else:
             lines[-1] += word
     return "\n".join(lines)
+
+
+def _words(line: str, room: int) -> Iterator[str]:
+    """Each with the spaces before it. One that no line has room for is split after its commas."""
+    for word in _WORD.findall(line):
+        yield from filter(None, re.split("(?<=,)", word)) if len(word) > room else [word]
 
 
 class Table:

@@ -30,6 +30,7 @@ _CAUSES = {
     categories.OUR_FAULT: "because of a fault on our side",
 }
 _REMEDIES = {
+    categories.RELAY: "It was for a domain that is not yours. A user of yours must log in first.",
     categories.GREYLISTING: "Nothing: the sending server tries again by itself.",
     categories.OUR_FAULT: "Mend the fault that the log line names.",
     categories.SPAM: "If it was not spam, look in the content filter's log for the score.",
@@ -75,7 +76,7 @@ def when_unlisted(config: Config, verdict: Verdict, history: History, now: int) 
 def for_rejection(category: str, is_listed: bool) -> list[str]:
     if category == categories.OWN_LIST:
         return [] if is_listed else ["It is no longer listed: have the message sent again."]
-    return [_REMEDIES.get(category, "That was not this list's doing: the log line has the reason.")]
+    return [_REMEDIES.get(category, "This list did not cause that: see the log line below.")]
 
 
 def when_listed(verdict: Verdict, requests: list[int]) -> Iterator[str]:
@@ -92,8 +93,8 @@ def when_listed(verdict: Verdict, requests: list[int]) -> Iterator[str]:
     if own:
         targets = " ".join(str(listing.target) for listing in own)
         is_wide = any(listing.target.kind != "address" for listing in own)
-        whom = " for the whole network" if is_wide else ""
-        yield f"To end the ban{whom}: `dnsbl delist {targets}`"
+        whom = ", and with it the whole network" if is_wide else ""
+        yield f"To delist it{whom}: `dnsbl delist {targets}`"
     if any(finding.list == "primary" for finding in findings):
         yield "A secondary zone lists it: that can be changed only at its primary."
     if any(finding.list != "primary" for finding in findings):

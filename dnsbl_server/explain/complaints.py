@@ -80,7 +80,7 @@ class Client(NamedTuple):
 
 class Search(NamedTuple):
     party: Party  # the mailbox's domain, if nothing names the mailbox itself
-    clients: list[Client]  # senders before recipients; the one refused last first
+    clients: list[Client]  # those that sent its mail, before those that wrote to it
     is_cut_short: bool  # there are more than were looked at
     skipped_older: bool  # the record goes further back than SEARCHED
 
@@ -111,7 +111,7 @@ async def search(reader: Reader, party: Party, *, everything: bool) -> Search:
         # Sendmail logs no sender with a rejection, but it does log the host's name.
         from_domain = [pair for pair in found if pair[0] != "recipient"]
         found, party = (own, party) if own or not from_domain else (from_domain, domain)
-    return Search(party, _by_client(found), is_cut_short and bool(found), after > 0)
+    return Search(party, _by_client(found, domain), is_cut_short and bool(found), after > 0)
 
 
 async def _find(
@@ -131,13 +131,21 @@ async def _find(
     return sent + received[:MAX_FOUND], len(received) > MAX_FOUND
 
 
-def _by_client(found: list[tuple[Role, Rejection]]) -> list[Client]:
+def _by_client(found: list[tuple[Role, Rejection]], domain: Party) -> list[Client]:
+    """The domain's own servers lead, since the rest may be forgers. Then the last refused."""
     clients: dict[tuple[Network, bool], Client] = {}
     for role, one in sorted(found, key=lambda pair: -pair[1].time):  # ties stay newest first
         address = next(_addresses_in(one))
         client = clients.setdefault((address, role == "recipient"), Client(address, role, []))
         client.rejections.insert(0, one)
-    return sorted(clients.values(), key=lambda one: (one.role == "recipient", -one.last.time))
+    return sorted(
+        clients.values(),
+        key=lambda one: (
+            one.role == "recipient",
+            not domain.matches(one.last.name),
+            -one.last.time,
+        ),
+    )
 
 
 def _addresses_in(rejection: Rejection) -> Iterator[Network]:

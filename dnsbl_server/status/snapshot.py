@@ -71,7 +71,7 @@ async def stored(reader: Reader, plan: Plan, now: int, earlier: Stored | None = 
             else await statistics.active_by_kind(reader, name, now)
             for name in sorted(plan.stored_lists)
         },
-        await sources.status(reader, plan.config.ingest.sources),
+        await sources.current(reader, plan.config),
         await health.link_states(reader)
         if plan.config.federation or plan.config.directories
         else [],

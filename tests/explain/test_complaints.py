@@ -10,6 +10,7 @@ from dnsbl_server.explain import complaints
 from dnsbl_server.explain.complaint_report import report_on_party
 from dnsbl_server.explain.complaints import parse_party
 from dnsbl_server.store.rejections import Rejection
+from dnsbl_server.times import DAY
 from tests.support import admins
 from tests.support.maillines import Desk, reject
 from tests.support.site import ZONE, Site
@@ -87,8 +88,8 @@ def test_the_verdict_and_the_remedy_come_before_the_log_lines(busy):
         (
             "example.net",
             [
-                "2001:db8::25 sender unknown-recipient",
                 "192.0.2.1 sender own-list",
+                "2001:db8::25 sender unknown-recipient",
                 "198.51.100.1 recipient relay",
             ],
         ),
@@ -197,3 +198,12 @@ def test_an_access_key_in_a_log_line_is_not_shown(site):
     for arguments in (["a@example.net"], ["192.0.2.1", "--json"]):
         text = site.run("explain", *arguments).stdout
         assert f"KEY.{ZONE}" in text and key not in text
+
+
+def test_it_says_when_log_lines_have_been_pruned(site):
+    site.configure(BALANCED + '[retention]\nlog_lines = "30d"')
+    Desk(site).feed([reject("192.0.2.1", NOW - 40 * DAY, sender="alice@example.net")])
+    site.run("prune")
+    found = report(site, "alice@example.net")
+    assert not found.cases and "have been pruned" in found.notes[0]
+    assert "no longer kept" in site.run("explain", "192.0.2.1").stdout
