@@ -49,7 +49,7 @@ extras = project["project"]["optional-dependencies"]
 wanted = project["build-system"]["requires"] + project["project"]["dependencies"]
 print(*wanted, *extras["ldap"], *extras["notify"], sep="\n")
 END
-    "$cache/wheels/venv/bin/pip" wheel --quiet --use-pep517 \
+    "$cache/wheels/venv/bin/pip" wheel --quiet --use-pep517 --no-cache-dir \
         -w "$cache/wheels" -r "$cache/wheels/wanted.txt"
     cp "$project/pyproject.toml" "$cache/wheels/"
 }
@@ -63,7 +63,7 @@ build_wheels
     unpack exim $(missing exim4-daemon-light exim4-config | sort -u)
     unpack spamassassin $(missing spamassassin | sort -u)
     unpack rspamd $(missing rspamd | sort -u)
-    unpack amavis $(missing amavisd-new | sort -u)
+    unpack amavis $(missing amavisd-new spamassassin | sort -u)
     unpack dovecot $(missing dovecot-imapd | sort -u)
     unpack opensmtpd $(missing opensmtpd | sort -u)
     unpack spamd $(missing spamd spamc | sort -u)
