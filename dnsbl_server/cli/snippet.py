@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from dnsbl_server.cli.common import ConfigOption, ZoneOption
+from dnsbl_server.cli.common import ConfigOption, ZoneOption, say
 from dnsbl_server.config import load_config
 
 app = typer.Typer()
@@ -22,10 +22,19 @@ def snippet(
         ),
     ],
     zone: ZoneOption = None,
+    key: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Ask with this [access_keys.NAME].")
+    ] = None,
     config: ConfigOption = None,
 ) -> None:
     """Print the configuration for a mail server or resolver."""
     from dnsbl_server import snippets
 
     settings = load_config(config)
-    print(asyncio.run(snippets.snippet(settings, name, settings.zone_name(zone))), end="")
+    text = asyncio.run(snippets.snippet(settings, name, settings.zone_name(zone), key))
+    if name.lower() == "postfix" and snippets.postfix_has_restrictions():
+        say(
+            f"warning: {snippets.POSTFIX_SETTINGS} sets smtpd_recipient_restrictions already, and"
+            " Postfix uses only the last setting. Merge the two before you reload it."
+        )
+    print(text, end="")

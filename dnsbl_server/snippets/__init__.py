@@ -10,6 +10,7 @@ from urllib.parse import quote
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from dnsbl_server.config import Config
+from dnsbl_server.config.access_keys import keyed_zone
 from dnsbl_server.config.federation import site_list
 from dnsbl_server.errors import DnsblError, UsageError
 from dnsbl_server.index.compiled import CompiledList
@@ -19,8 +20,11 @@ from dnsbl_server.model import CODES, LOCAL, format_code
 from dnsbl_server.store import open_store, statistics
 from dnsbl_server.text import quoted
 
+POSTFIX_SETTINGS = Path("/etc/postfix/main.cf")
+_RESTRICTIONS = re.compile(rb"^smtpd_recipient_restrictions\s*=", re.MULTILINE)
 _TEMPLATES = Path(__file__).with_name("templates")
 _MEANINGS = {"address": "The address", "prefix": "Its network", "asn": "Its AS"}
+_KEYLESS = ("bind", "rspamd-maps", "unbound")  # these ask the zone nothing themselves
 _LONGEST_STEM = 18  # SpamAssassin allows a rule's name 40 characters
 
 
@@ -30,7 +34,7 @@ class Code(NamedTuple):
     meaning: str
 
 
-async def snippet(config: Config, name: str, zone: str) -> str:
+async def snippet(config: Config, name: str, zone: str, key_name: str | None = None) -> str:
     known = sorted(path.stem for path in _TEMPLATES.iterdir())
     if name.lower() not in known:
         raise UsageError(f"no snippet named {quoted(name)}; there are {', '.join(known)}")
@@ -39,6 +43,9 @@ async def snippet(config: Config, name: str, zone: str) -> str:
             f'{config.path} names no maps: add [maps] with ip = "/var/lib/dnsbl-maps/ip.map"'
             ' and asn = "/var/lib/dnsbl-maps/asn.map", and restart `dnsbl monitor`'
         )
+    if key_name is not None and name.lower() in _KEYLESS:
+        raise UsageError(f"the {name.lower()} snippet needs no key: give it to the mail server's")
+    asked = zone if name.lower() in _KEYLESS else keyed_zone(config, zone, key_name)
     settings, rule = config.zones[zone], rule_name(zone)
     files = {one: it for one, it in loader.read_files(config)[0].items() if one in settings.lists}
     kinds = {part.kind for compiled in files.values() for part in compiled.parts}
@@ -49,7 +56,9 @@ async def snippet(config: Config, name: str, zone: str) -> str:
         keep_trailing_newline=True,
     )
     return templates.get_template(f"{name.lower()}.jinja").render(
-        zone=zone,
+        zone=zone,  # to be shown
+        asked=asked,  # to be queried; it may hold a key, which no sender must see
+        file_stem="dnsbl" if zone == config.zone_name(None) else f"dnsbl-{zone}",
         rule=rule,
         codes=[
             Code(format_code(code), f"{rule}_{_suffix(code)}", meaning)
@@ -61,6 +70,14 @@ async def snippet(config: Config, name: str, zone: str) -> str:
         server=config.server.listen[0].reachable,
         maps=config.maps,
     )
+
+
+def postfix_has_restrictions() -> bool:
+    """Whether appending the Postfix snippet here would replace the operator's own rules."""
+    try:
+        return bool(_RESTRICTIONS.search(POSTFIX_SETTINGS.read_bytes()))
+    except OSError:
+        return False
 
 
 def rule_name(zone: str) -> str:

@@ -76,7 +76,7 @@ def test_from_install_to_sendmail_refusing_a_spammer(machine):
     services = [start(machine, unit) for unit in UNITS]
     assert "127.0.0.1:53 gives no answer" in machine.run("dnsbl doctor", status=1)
 
-    machine.run(f"dnsbl snippet unbound > /etc/unbound/unbound.conf.d/{ZONE}.conf")
+    machine.run("dnsbl snippet unbound > /etc/unbound/unbound.conf.d/dnsbl.conf")
     mail.start_unbound(machine)
     mail.start_sendmail(machine, mail.sections(machine.run("dnsbl snippet sendmail")))
     assert offer_mail(RELAYER)[0] == 250

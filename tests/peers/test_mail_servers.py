@@ -16,7 +16,7 @@ acl_smtp_rcpt = rcpt
 begin acl
 rcpt:
 .include /etc/exim4/dnsbl.acl
-accept
+accept domains = example.test : @
 """
 
 
@@ -30,6 +30,13 @@ def assert_refused(client, code, *words):
     reply = offer_mail(client)
     assert reply[0] == code, reply
     assert all(word in reply[1] for word in (ZONE, *words)), reply
+
+
+def assert_it_can_appeal(client):
+    for name in ("postmaster@example.test", "Abuse@example.test", "PostMaster"):
+        assert offer_mail(client, recipient=name)[0] == 250, name
+    for name in ("abuser@example.test", "postmaster@example.org", "abuse%example.org@example.test"):
+        assert offer_mail(client, recipient=name)[0] >= 400, name
 
 
 @pytest.mark.parametrize("name", ["sendmail", "sendmail-enhdnsbl"])
@@ -56,7 +63,16 @@ def test_postfix(world):
         mail.start_postfix(machine, world.snippet("postfix"))
         for client in (*LISTED, LISTED6):
             assert_refused(client, 554, f"{LOOKUP_URL}?q={client}")
+        assert_it_can_appeal(LISTED6)
         assert offer_mail(UNLISTED)[0] == offer_mail(UNLISTED6)[0] == 250
+
+
+def test_postmaster_opens_no_relay_where_recipient_restrictions_guard_it(world):
+    snippet = world.snippet("postfix")
+    snippet["/etc/postfix/main.cf"] += "    reject_unauth_destination\nsmtpd_relay_restrictions =\n"
+    with world.machine("postfix") as machine:
+        mail.start_postfix(machine, snippet)
+        assert "Relay access denied" in offer_mail(UNLISTED, recipient="abuse@example.org")[1]
 
 
 def test_postscreen(world):
@@ -79,6 +95,7 @@ def test_exim(world):
         wait_until(lambda: mail.is_listening(mail.MX, 25), "Exim")
         for client in (*LISTED, LISTED6):
             assert_refused(client, 550, f"{LOOKUP_URL}?q={client}")
+        assert_it_can_appeal(LISTED6)
         assert offer_mail(UNLISTED)[0] == offer_mail(UNLISTED6)[0] == 250
 
 

@@ -1,13 +1,20 @@
 import asyncio
 import re
+from pathlib import Path
+
+import pytest
 
 from dnsbl_server import snippets
 from dnsbl_server.config import load_config
+from dnsbl_server.errors import UsageError
+from tests.support.mail import sections
 from tests.support.site import ZONE
 
+KEY = "0123456789abcdef"
 
-def snippet(site, name):
-    return asyncio.run(snippets.snippet(load_config(site.config), name, ZONE))
+
+def snippet(site, name, key=None):
+    return asyncio.run(snippets.snippet(load_config(site.config), name, ZONE, key))
 
 
 def test_what_is_missing_is_named(site):
@@ -42,3 +49,31 @@ def test_rule_names_are_short_and_differ_between_long_zones():
     first, second = (snippets.rule_name(f"blocklist.mail.example.{end}") for end in ("org", "net"))
     assert first != second
     assert len(f"{first}_255_255_255") <= 40
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["sendmail", "sendmail-enhdnsbl", "postfix", "postscreen", "exim", "spamassassin", "rspamd"],
+)
+def test_a_key_is_asked_with_and_is_required(site, name):
+    site.configure(f'[access_keys.mx]\nkey = "{KEY}"', zone="require_key = true")
+    assert f"{KEY}.{ZONE}" in snippet(site, name, "mx")
+    with pytest.raises(UsageError, match="requires an access key"):
+        snippet(site, name)
+    assert KEY not in snippet(site, "unbound")
+
+
+def test_each_zone_has_its_own_file_for_unbound_and_the_manual_names_the_first(site):
+    site.configure('[zones."more.example.test"]')
+    (first,) = sections(snippet(site, "unbound"))
+    assert f"tee {first}\n" in (Path(__file__).parents[2] / "docs/getting-started.md").read_text()
+    assert first not in site.run("snippet", "unbound", "--zone", "more.example.test").stdout
+
+
+def test_restrictions_that_the_postfix_snippet_would_replace_are_noticed(tmp_path, monkeypatch):
+    monkeypatch.setattr(snippets, "POSTFIX_SETTINGS", tmp_path / "main.cf")
+    assert not snippets.postfix_has_restrictions()
+    (tmp_path / "main.cf").write_text("#smtpd_recipient_restrictions = permit\n")
+    assert not snippets.postfix_has_restrictions()
+    (tmp_path / "main.cf").write_text("a = b\nsmtpd_recipient_restrictions=\n  permit\n")
+    assert snippets.postfix_has_restrictions()

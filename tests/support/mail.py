@@ -35,7 +35,7 @@ server:
     local-data: "example.test. A 192.0.2.1"
     local-data: "mx.example.test. A 192.0.2.1"
     local-data: '7.113.0.203.asn.example.test. TXT "64500 | 203.0.113.0/24 | ZZ | test |"'
-include: "/etc/unbound/unbound.conf.d/*.test.conf"
+include: "/etc/unbound/unbound.conf.d/dnsbl*.conf"
 """.format(digest="0" * 64)
 
 
