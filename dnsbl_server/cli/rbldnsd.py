@@ -1,1 +1,0 @@
-from dnsbl_server.dropin.main import main as main
