@@ -47,6 +47,7 @@ _MEANT = {
     "`dnsbl explain ADDRESS` says whether and why an address is listed": ("lookup", "query", "why"),
     "`dnsbl doctor` checks the installation, and `dnsbl stats` shows its figures": ("status",),
 }
+_REFUSALS = ("permission denied", "no permission", "its permissions", "cannot write it")
 
 
 def _show_version(wanted: bool) -> None:
@@ -109,9 +110,8 @@ def main() -> None:
 def _advice(error: Exception) -> list[str]:
     """By the time that it gets here, a refusal by the system has mostly become words."""
     text = str(error).lower()
-    is_refusal = any(
-        words in text for words in ("permission denied", "no permission", "its permissions")
-    )
-    if os.geteuid() and "sudo" not in text and (is_refusal or isinstance(error, PermissionError)):
-        return ["this account may not do that: try the command again with sudo"]
+    is_refusal = isinstance(error, PermissionError) or any(words in text for words in _REFUSALS)
+    is_service = "NOTIFY_SOCKET" in os.environ  # which must not be run as root instead
+    if is_refusal and os.geteuid() and not is_service and "with sudo" not in text:
+        return ["this account may not do that: try the same command with sudo"]
     return []

@@ -8,11 +8,13 @@ from selenium import webdriver
 from selenium.webdriver.common.by import By
 from selenium.webdriver.support.ui import WebDriverWait
 
+from dnsbl_server import categories
 from dnsbl_server.model import LOCAL, Change, Listing
 from dnsbl_server.store import listings
 from dnsbl_server.targets import Network
 from dnsbl_server.times import DAY
 from tests.support.machine import private_network
+from tests.support.maillines import Desk, reject
 from tests.support.observed import Web
 from tests.support.processes import program
 
@@ -62,7 +64,7 @@ def test_a_sender_learns_why_and_asks_for_removal(site, browser, tmp_path, width
     web = Web(site)
     site.configure(zone=f'lookup_url = "{web.url}/lookup"')
     add_history(site)
-    site.run("report", "192.0.2.10", "--reason", "Repeated attempts to relay mail")
+    Desk(site).feed([reject("192.0.2.10")])
     site.run("report", LONG_ADDRESS, "-p", "--reason", "<img src=x onerror=alert(1)>" + "x" * 150)
     site.serve()
 
@@ -93,14 +95,24 @@ def test_a_sender_learns_why_and_asks_for_removal(site, browser, tmp_path, width
 
     (text,) = site.lookup("192.0.2.10", "TXT")
     browser.get(text.split()[-1])
-    assert "Repeated attempts to relay mail" in see("listed", "192.0.2.10 is listed")
+    shown = see("listed", "192.0.2.10 is listed")
+    assert all(words in shown for words in categories.WORDING[categories.RELAY])
     browser.find_element(By.ID, "contact").send_keys("postmaster@example.net")
     browser.find_element(By.ID, "message").send_keys("The password is changed.")
     browser.find_element(By.CSS_SELECTOR, "#removal button").click()
     see("received", "Request 1 was received")
     assert "postmaster@example.net" in site.run("pending").stdout
 
-    site.run("approve", "1")
+    page = f"{web.url}/lookup?q=192.0.2.10"
+    browser.get(page)
+    assert "is waiting" in see("waiting", "192.0.2.10 is listed")
+    site.run("reject", "1", "--reason", "Still relaying")
+    browser.refresh()
+    assert "was declined" in see("declined", "192.0.2.10 is listed")
+    browser.find_element(By.ID, "contact").send_keys("postmaster@example.net\n")
+    see("received", "Request 2 was received")
+
+    site.run("approve", "2")
     site.wait_for("192.0.2.10", [])
     browser.find_element(By.PARTIAL_LINK_TEXT, "Look the address").click()
     see("unlisted", "192.0.2.10 is not listed")
