@@ -37,6 +37,7 @@ MODULES = {
     "snippet": ("snippet",),
     "doctor": ("doctor",),
     "stats": ("stats",),
+    "notify": ("notify",),
     "backup": ("backup", "restore"),
 }
 # What people who know other tools type first.
