@@ -2,16 +2,19 @@
 
 import asyncio
 from collections.abc import Sequence
+from functools import partial
 
 import dns.flags
 import dns.rcode
 import dns.resolver
 
 from dnsbl_server.config import Config
+from dnsbl_server.config.access_keys import hide_keys, zone_to_probe
 from dnsbl_server.config.values import Endpoint
 from dnsbl_server.doctor.result import SERVER_LOG, Result, failed, passed
 from dnsbl_server.model import ALWAYS_LISTED, NEVER_LISTED
 from dnsbl_server.reverse import query_name
+from dnsbl_server.service.health import reach_every_worker
 from dnsbl_server.status import client
 
 _NOT_LISTED, _SILENCE, _LISTED = "NXDOMAIN", "no answer", "an address"
@@ -31,6 +34,14 @@ _UNKNOWN_ZONE = (
 
 
 async def check(config: Config, resolvers: Sequence[Endpoint]) -> list[Result]:
+    hide = partial(hide_keys, config)
+    return [
+        one._replace(detail=hide(one.detail), advice=one.advice and hide(one.advice))
+        for one in await _check(config, resolvers)
+    ]
+
+
+async def _check(config: Config, resolvers: Sequence[Endpoint]) -> list[Result]:
     ways = [(endpoint, tcp) for endpoint in config.server.listen for tcp in (False, True)]
     results = list(await asyncio.gather(*(_of_listener(config, *way) for way in ways)))
     working = [way for way, result in zip(ways, results, strict=True) if result.status == "ok"]
@@ -40,7 +51,12 @@ async def check(config: Config, resolvers: Sequence[Endpoint]) -> list[Result]:
     resolvers = resolvers or _system_resolvers()
     if not resolvers:
         results.append(failed("resolver", "/etc/resolv.conf names none", "add a nameserver line"))
-    for zone in config.zones:
+    for name, settings in config.zones.items():
+        zone = zone_to_probe(config, name)
+        if settings.require_key and not settings.key_exempt and zone == name:
+            detail = f"{name} requires an access key, and has none"
+            results.append(failed("zone", detail, "add an [access_keys.NAME] for it"))
+            continue
         result, listed_name = await _of_test_entries(endpoint, zone, tcp=tcp)
         results.append(result)
         if result.status != "failed":
@@ -71,8 +87,13 @@ async def _outcome(server: Endpoint, name: str, *, tcp: bool = False) -> str:
 
 async def _of_listener(config: Config, endpoint: Endpoint, tcp: bool) -> Result:
     way = f"{endpoint} over {'TCP' if tcp else 'UDP'}"
-    if await client.ask(endpoint, next(iter(config.zones)), "SOA", tcp=tcp) is not None:
+    zone, workers = next(iter(config.zones)), 1 if tcp else config.server.workers
+    answered = await reach_every_worker(workers, lambda: client.ask(endpoint, zone, "SOA", tcp=tcp))
+    if all(answered):
         return passed("server", f"answers on {way}")
+    if any(answered):
+        advice = f"the server replaces it within 10 seconds: try again, and read {SERVER_LOG}"
+        return failed("server", f"a worker is silent: some queries on {way} are lost", advice)
     advice = f"start it (systemctl restart dnsbl), then read {SERVER_LOG} and check the firewall"
     return failed("server", f"no answer on {way}", advice)
 

@@ -1,21 +1,29 @@
 """A list that changes an entry at a time, in pytricia radix tries.
 
+A long list starts from a packed snapshot (snapshot.py), and the tries then hold only what has
+changed since, and the networks of listed ASes. A lookup asks both and takes the narrower entry.
+
 pytricia confuses the families within one tree and can crash on a bad key, so there is a tree for
 each family, and nothing but checked, packed keys reaches either.
 """
 
 import socket
+import struct
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
 from operator import itemgetter
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pytricia import PyTricia
 
 from dnsbl_server.index.protocol import Hit
-from dnsbl_server.native._engine import Occupancy
+from dnsbl_server.native._engine import Occupancy, Snapshot
 from dnsbl_server.reverse import LABEL_BITS
-from dnsbl_server.targets import BITS, Network
+from dnsbl_server.targets import BITS, Network, network_from_key
+
+if TYPE_CHECKING:
+    from dnsbl_server.index.snapshot import PackedList
 
 # The occupancy counts go no deeper. A narrower block is taken for the one around it.
 _COUNTED_DEPTH = {4: 24, 6: 64}
@@ -25,14 +33,18 @@ _Entry = tuple[int, bytes, int | None, int, int]
 
 
 class LiveList:
-    def __init__(self) -> None:
+    def __init__(self, packed: "PackedList | None" = None) -> None:
+        """Raises ValueError if the snapshot's arrays are not what they should be."""
+        families = packed.families if packed else {}
+        self.snapshots = {version: Snapshot(version, *one) for version, one in families.items()}
+        self.drift = 0  # how many changes the store has had since the list was packed or loaded
         self.trees = {
             4: PyTricia(32, socket.AF_INET, True),
             6: PyTricia(128, socket.AF_INET6, True),
         }
         # Most queries miss. These counts say so without a walk down the trie.
         self.occupancy = Occupancy()
-        self.codes: Counter[int] = Counter()
+        self.codes = Counter[int](packed.codes if packed else ())
         # A network can be listed itself and through an AS. The tree has the first of its entries.
         self._further: dict[bytes, list[_Entry]] = {}
 
@@ -52,15 +64,65 @@ class LiveList:
 
     def discard(self, network: Network) -> None:
         tree, prefix, key = self.trees[network.version], _prefix(network), network.key
+        if self.snapshots and (code := self.snapshots[network.version].drop(key)) is not None:
+            self._uncount(code)
         if tree.has_key(prefix):
             for code, *_ in (tree[prefix], *self._further.pop(key, ())):
                 self.occupancy.remove(key)
-                self.codes[code] -= 1
-                if not self.codes[code]:
-                    del self.codes[code]
+                self._uncount(code)
             tree.delete(prefix)
 
+    def replace(self, keys: Iterable[bytes], rows: Sequence[Sequence[Any]]) -> None:
+        """Gives these keys the entries in `rows`, and no others."""
+        for key in keys:
+            self.discard(network_from_key(key))
+        self.add(rows)
+
     def lookup(self, address: Network, now: int) -> tuple[Hit, ...]:
+        hits = self._in_trie(address, now)
+        if self.snapshots and (entry := self.snapshots[address.version].lookup(address.key, now)):
+            packed = Hit._make(entry)
+            # For the same network the trie can only have an AS's entry, which comes second.
+            if not hits or packed.length >= hits[0].length:
+                return (packed,)
+        return hits
+
+    covering = lookup
+
+    def describe(self) -> tuple[object, ...]:
+        """What native/engine/live.c needs to search the list."""
+        tries = self.occupancy, self.trees[4].get, self.trees[6].get, self.lookup_packed
+        return *tries, *self.snapshots.values()
+
+    def lookup_packed(self, address: bytes, now: int) -> tuple[Hit, ...]:
+        """For the C engine, when the entry that it found in the trie has expired."""
+        return self._in_trie(Network.unpack(address), now)
+
+    def touches(self, block: Network) -> bool:
+        step = LABEL_BITS[block.version]
+        counted = block.widened(min(block.length // step * step, _COUNTED_DEPTH[block.version]))
+        if not counted.length:
+            return bool(self.codes)
+        return (
+            self.occupancy.holds(counted.key)
+            or self.trees[block.version].get(_prefix(counted)) is not None
+            or bool(self.snapshots and self.snapshots[block.version].touches(counted.key))
+        )
+
+    def edges(self, block: Network) -> Iterator[int]:
+        tree, prefix = self.trees[block.version], _prefix(block)
+        if tree.has_key(prefix):
+            inside = tree.children(prefix)
+        else:
+            tree[prefix] = None  # pytricia lists children only under a key that it has
+            inside = tree.children(prefix)
+            tree.delete(prefix)
+        for packed, length in chain(inside, self._packed_inside(block)):
+            first = int.from_bytes(packed)
+            yield first
+            yield first + (1 << (BITS[block.version] - length))
+
+    def _in_trie(self, address: Network, now: int) -> tuple[Hit, ...]:
         tree = self.trees[address.version]
         entry = tree.get(_prefix(address))
         while entry:
@@ -72,38 +134,14 @@ class LiveList:
             entry = tree.get(_prefix(address.widened(hit.length - 1))) if hit.length else None
         return ()
 
-    covering = lookup
+    def _packed_inside(self, block: Network) -> Iterable[tuple[bytes, int]]:
+        keys = self.snapshots[block.version].keys_inside(block.key) if self.snapshots else b""
+        return struct.iter_unpack(f"x{BITS[block.version] // 8}sB", keys)
 
-    def describe(self) -> tuple[object, ...]:
-        """What native/engine/live.c needs to search the list."""
-        return self.occupancy, self.trees[4].get, self.trees[6].get, self.lookup_packed
-
-    def lookup_packed(self, address: bytes, now: int) -> tuple[Hit, ...]:
-        """For the C engine, when the entry it found has expired."""
-        return self.lookup(Network.unpack(address), now)
-
-    def touches(self, block: Network) -> bool:
-        step = LABEL_BITS[block.version]
-        counted = block.widened(min(block.length // step * step, _COUNTED_DEPTH[block.version]))
-        if not counted.length:
-            return bool(self.codes)
-        return (
-            self.occupancy.holds(counted.key)
-            or self.trees[block.version].get(_prefix(counted)) is not None
-        )
-
-    def edges(self, block: Network) -> Iterator[int]:
-        tree, prefix = self.trees[block.version], _prefix(block)
-        if tree.has_key(prefix):
-            inside = tree.children(prefix)
-        else:
-            tree[prefix] = None  # pytricia lists children only under a key that it has
-            inside = tree.children(prefix)
-            tree.delete(prefix)
-        for packed, length in inside:
-            first = int.from_bytes(packed)
-            yield first
-            yield first + (1 << (BITS[block.version] - length))
+    def _uncount(self, code: int) -> None:
+        self.codes[code] -= 1
+        if not self.codes[code]:
+            del self.codes[code]
 
 
 def _prefix(network: Network) -> tuple[bytes, int]:

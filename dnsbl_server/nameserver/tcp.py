@@ -22,6 +22,7 @@ class TcpServer:
     def __init__(self, answerer: Answerer) -> None:
         self.answerer = answerer
         self.connections: set[_Connection] = set()
+        self._admitted = asyncio.Event()
 
     async def serve(self, sockets: list[socket.socket]) -> None:
         loop = asyncio.get_running_loop()
@@ -29,6 +30,9 @@ class TcpServer:
             await loop.create_server(lambda: _Connection(self), sock=sock, backlog=BACKLOG)
         try:
             while True:
+                if not self.connections:
+                    self._admitted.clear()
+                    await self._admitted.wait()
                 await asyncio.sleep(_SWEEP_SECONDS)
                 idle, now = self.answerer.tracker.plan.config.server.tcp_idle, time.monotonic()
                 for connection in list(self.connections):
@@ -42,6 +46,7 @@ class TcpServer:
     def admit(self, connection: "_Connection") -> None:
         """At the cap the longest idle connection goes, so that idlers cannot lock others out."""
         self.connections.add(connection)
+        self._admitted.set()
         if len(self.connections) > self.answerer.tracker.plan.config.server.tcp_connections:
             min(self.connections, key=lambda one: (bool(one.relaying), one.active_at)).drop()
 
@@ -147,6 +152,6 @@ class _Connection(asyncio.Protocol):
         self._resume()
 
     def _write(self, data: bytes) -> None:
-        self.active_at, self._answerer.last_served = time.monotonic(), self
+        self.active_at = time.monotonic()
         if not self._transport.is_closing():
             self._transport.write(data)

@@ -1,64 +1,95 @@
-"""DNS over UDP."""
+"""DNS over UDP.
+
+An event loop sleeps in its selector. A worker's selector hands that time to the C engine, which
+answers queries until the loop has something else to do (native/engine/udp.c).
+"""
 
 import asyncio
 import os
+import selectors
 import socket
-import struct
+from collections.abc import Callable
 from contextlib import aclosing, suppress
 from functools import partial
 
 from dnsbl_server.nameserver.answerer import Answerer
-from dnsbl_server.nameserver.budget import MAX_WAITING
 from dnsbl_server.nameserver.relay import Request
 from dnsbl_server.nameserver.responder import Response
-from dnsbl_server.native._engine import send
+from dnsbl_server.native._engine import XdpQueue, send
 from dnsbl_server.targets import Network
 
 MAX_RELAYED = 64
 RELAY_SECONDS = 30
-ALONE_TURNS = 8
-_ONE_MILLISECOND = struct.pack("@ll", 0, 1000)  # a struct timeval
+
+_Send = Callable[[bytes, bytes], None]  # takes a reply and its way back
+
+
+class _Selector(selectors.DefaultSelector):
+    # Is given the selector's own descriptor and the time-out, and returns when either is due.
+    sleep: Callable[[int, float], None] | None = None
+
+    def select(self, timeout: float | None = None) -> list[tuple[selectors.SelectorKey, int]]:
+        if self.sleep:
+            self.sleep(self.fileno(), -1 if timeout is None else max(timeout, 0))
+        return super().select(0 if self.sleep else timeout)
+
+
+class WorkerLoop(asyncio.SelectorEventLoop):
+    """The event loop that a UdpServer needs. uvloop does not tell how long it means to sleep."""
+
+    def __init__(self) -> None:
+        self.selector = _Selector()
+        super().__init__(self.selector)
 
 
 class UdpServer:
-    def __init__(self, answerer: Answerer, sock: socket.socket) -> None:
-        self._answerer, self._descriptor = answerer, sock.fileno()
+    def __init__(
+        self, answerer: Answerer, sockets: list[socket.socket], queues: list[XdpQueue]
+    ) -> None:
+        self._answerer, self._descriptors = answerer, tuple(sock.fileno() for sock in sockets)
         self._relayed = 0
-        self._streak = 0  # how often in a row this socket has been all that needed attention
-        asyncio.get_running_loop().add_reader(self._descriptor, self._on_readable)
-        # The engine says when it does not want to wait. This follows add_reader, which undoes it.
-        sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVTIMEO, _ONE_MILLISECOND)
-        os.set_blocking(self._descriptor, True)
+        for descriptor in self._descriptors:
+            os.set_blocking(descriptor, True)  # the engine says when it does not want to wait
+        loop = asyncio.get_running_loop()
+        assert isinstance(loop, WorkerLoop)
+        loop.selector.sleep = self._serve_sockets
+        for queue in queues:
+            loop.add_reader(queue.fileno(), self._serve_queue, queue)
 
-    def _on_readable(self) -> None:
-        answerer, budget = self._answerer, self._answerer.budget
-        is_alone = (
-            answerer.last_served is self
-            and budget.room == MAX_WAITING
-            and not answerer.tracker.is_updating
-        )
-        answerer.last_served, self._streak = self, self._streak + 1 if is_alone else 0
-        for odd in answerer.engine.serve(self._descriptor, budget.room, self._streak > ALONE_TURNS):
-            budget.submit(partial(self._answer_odd, *odd))
-        if answerer.query_log.entries:
-            answerer.query_log.flush()
+    def _serve_sockets(self, loop: int, timeout: float) -> None:
+        engine, budget = self._answerer.engine, self._answerer.budget
+        for descriptor, *odd in engine.serve(self._descriptors, loop, timeout, budget.room):
+            budget.submit(partial(self._answer_odd, partial(send, descriptor), *odd))
+        self._flush_log()
 
-    def _answer_odd(self, packet: bytes, client: bytes, way_back: bytes) -> None:
+    def _serve_queue(self, queue: XdpQueue) -> None:
+        budget = self._answerer.budget
+        for odd in queue.serve(self._answerer.engine, budget.room):
+            budget.submit(partial(self._answer_odd, queue.send, *odd))
+        self._flush_log()
+
+    def _flush_log(self) -> None:
+        if self._answerer.query_log.entries:
+            self._answerer.query_log.flush()
+
+    def _answer_odd(self, reply: _Send, packet: bytes, client: bytes, way_back: bytes) -> None:
         request = Request(packet, Network.unpack(client), tcp=False)
         response = self._answerer.answer_slowly(request)
         if not response.relay:
             if response.packet:
-                send(self._descriptor, response.packet, way_back)
+                reply(response.packet, way_back)
         elif self._relayed < MAX_RELAYED:
             self._relayed += 1
-            self._answerer.spawn(self._relay(request, response, way_back))
+            self._answerer.spawn(self._relay(request, response, reply, way_back))
 
-    async def _relay(self, request: Request, local: Response, way_back: bytes) -> None:
+    async def _relay(
+        self, request: Request, local: Response, reply: _Send, way_back: bytes
+    ) -> None:
         try:
             with suppress(OSError):
                 replies = self._answerer.relayed(request, local)
                 async with asyncio.timeout(RELAY_SECONDS), aclosing(replies):
                     async for packet in replies:
-                        send(self._descriptor, packet, way_back)
+                        reply(packet, way_back)
         finally:
             self._relayed -= 1

@@ -9,6 +9,31 @@ class Occupancy:
     def holds(self, key: bytes, /) -> bool: ...
 
 @final
+class Snapshot:
+    """One family of a packed list: see index/snapshot.py. Keys are store keys of that family."""
+
+    def __init__(
+        self,
+        version: int,
+        keys: memoryview,
+        expiries: memoryview,
+        answer_offsets: memoryview,
+        answers: memoryview,
+        /,
+    ) -> None: ...
+    def lookup(self, key: bytes, now: int, /) -> tuple[int, bytes, int | None, int, int] | None:
+        """The fields of a Hit, for the narrowest active entry that covers the whole block."""
+
+    def touches(self, key: bytes, /) -> bool:
+        """Whether an entry, expired or not, lies in or around the block."""
+
+    def keys_inside(self, key: bytes, /) -> bytes:
+        """The keys of the narrower entries in the block, end to end. Some may have been dropped."""
+
+    def drop(self, key: bytes, /) -> int | None:
+        """Takes out that very entry, and returns its code; None if it is not there."""
+
+@final
 class Engine:
     """Answers ordinary queries. nameserver/fastpath.py describes what `load` takes."""
 
@@ -29,9 +54,30 @@ class Engine:
         """Answers length-prefixed queries up to an odd or unfinished one, or until there is plenty
         to send. Returns the number of bytes consumed, and the length-prefixed replies."""
 
-    def serve(self, fd: int, room: int, may_wait: bool, /) -> list[tuple[bytes, bytes, bytes]]:
-        """Answers what waits on a UDP socket. Returns up to `room` odd packets, each with its
-        client's address and the way back. With `may_wait`, a busy socket is read for up to 4 ms,
-        blocking if it is a blocking one; give it a receive time-out."""
+    def serve(
+        self, sockets: tuple[int, ...], loop: int, timeout: float, room: int, /
+    ) -> list[tuple[int, bytes, bytes, bytes]]:
+        """Answers on blocking UDP sockets until the descriptor `loop` is readable, the time-out
+        (none if negative) is over, or there is something to log or an odd packet. Returns up to
+        `room` odd packets, each as its socket, itself, its client's address and the way back."""
+
+@final
+class XdpQueue:
+    """An AF_XDP socket on one queue of a card. Any one process at a time can serve it."""
+
+    def __init__(self, interface: int, queue: int, /) -> None: ...
+    def fileno(self) -> int: ...
+    def serve(self, engine: Engine, room: int, /) -> list[tuple[bytes, bytes, bytes]]:
+        """Answers the frames that wait. Returns up to `room` odd packets, each with its client's
+        address and the way back."""
+
+    def send(self, reply: bytes, way_back: bytes, /) -> None: ...
+    def close(self) -> None: ...
+
+def answer_frame(engine: Engine, frame: bytes, now: int, /) -> bytes | None:
+    """As Engine.answer, for a whole Ethernet frame."""
+
+def bpf(command: int, attributes: bytes, /) -> int:
+    """The system call."""
 
 def send(fd: int, reply: bytes, way_back: bytes, /) -> None: ...

@@ -14,11 +14,29 @@ from dnsbl_server.config import Config
 from dnsbl_server.index.compiled import from_image
 from dnsbl_server.index.plan import Plan, ServerMode
 from dnsbl_server.nameserver.counters import Counters
+from dnsbl_server.service.heartbeat import Heartbeat
 
 try:
     from uvloop import new_event_loop
 except ImportError:
     from asyncio import new_event_loop  # type: ignore[assignment]
+
+
+NewLoop = Callable[[], asyncio.AbstractEventLoop]
+
+
+class Notices:
+    """What the supervisor knows to be wrong with its children, in memory that they all share."""
+
+    def __init__(self) -> None:
+        self._memory = mmap.mmap(-1, mmap.PAGESIZE)
+
+    def write(self, problems: list[str]) -> None:
+        text = "\n".join(problems).encode()[: mmap.PAGESIZE - 1] + b"\0"
+        self._memory[: len(text)] = text
+
+    def read(self) -> list[str]:
+        return self._memory[:].partition(b"\0")[0].decode(errors="replace").splitlines()
 
 
 class ConfigUpdate(NamedTuple):
@@ -41,8 +59,8 @@ def send_update(
 class Context:
     """`plan` and `list_errors` are always the newest."""
 
-    def __init__(self, pipe: Connection, counters: Counters) -> None:
-        self.counters = counters
+    def __init__(self, pipe: Connection, counters: Counters, notices: Notices) -> None:
+        self.counters, self.notices = counters, notices
         self.on_plan: list[Callable[[Plan], None]] = []
         self._pipe, self._ready = pipe, False
         self.receive()
@@ -77,11 +95,19 @@ def map_image(descriptor: int) -> memoryview:
     return memoryview(mmap.mmap(descriptor, 0, flags, mmap.PROT_READ))
 
 
-def run(main: Main, pipe: Connection, counters: Counters) -> None:
+def run(
+    main: Main,
+    new_loop: NewLoop | None,
+    counters: Counters,
+    notices: Notices,
+    heartbeat: Heartbeat,
+    pipe: Connection,
+) -> None:
     """Runs `main` until SIGTERM, or until the supervisor is gone."""
 
     async def supervised() -> None:
-        loop, context = asyncio.get_running_loop(), Context(pipe, counters)
+        loop, context = asyncio.get_running_loop(), Context(pipe, counters, notices)
+        heartbeat.beat()
         task = loop.create_task(main(context))
 
         def stop() -> None:
@@ -102,5 +128,5 @@ def run(main: Main, pipe: Connection, counters: Counters) -> None:
         with suppress(asyncio.CancelledError):
             await task
 
-    with suppress(EOFError), asyncio.Runner(loop_factory=new_event_loop) as runner:
+    with suppress(EOFError), asyncio.Runner(loop_factory=new_loop or new_event_loop) as runner:
         runner.run(supervised())

@@ -40,6 +40,11 @@ class Child:
         with suppress(ProcessLookupError):
             os.kill(self.pid, number)
 
+    def is_stopped(self) -> bool:
+        with suppress(AttributeError, ChildProcessError):  # macOS has no waitid
+            return bool(os.waitid(os.P_PID, self.pid, os.WSTOPPED | os.WNOHANG | os.WNOWAIT))
+        return False
+
     def reap(self) -> str:
         """Waits for it, killing it if it still runs, and says how it ended."""
         self.pipe.close()

@@ -6,7 +6,9 @@ the child process that compiles the next one. `ListSlots` has all of them. A new
 """
 
 import logging
+import math
 import os
+import signal
 import tempfile
 import time
 from collections.abc import Callable, Iterable
@@ -18,12 +20,15 @@ from typing import BinaryIO
 from dnsbl_server.backoff import Backoff
 from dnsbl_server.config import Config
 from dnsbl_server.config.lists import ListSettings
+from dnsbl_server.config.zones import lists_in_use
 from dnsbl_server.errors import DnsblError
+from dnsbl_server.filewatch import FileWatch
 from dnsbl_server.index.compiled import from_image
 from dnsbl_server.index.plan import ServerMode
 from dnsbl_server.lists import loader
 from dnsbl_server.service.context import map_image
 from dnsbl_server.service.forking import Child, Closable
+from dnsbl_server.service.heartbeat import MISSED_BEATS
 
 log = logging.getLogger(__name__)
 
@@ -42,7 +47,8 @@ class ListSlot:
         self.is_due = True
         self.was_tried = False
         self.started = 0.0
-        self._retry_at: float | None = None
+        self._retry_at = math.inf
+        self._stopped_looks = 0
         self._backoff = Backoff(1, MAX_RETRY_SECONDS)
         self._draft: BinaryIO | None = None
         self._tried = self._seen = _UNTRIED
@@ -51,7 +57,13 @@ class ListSlot:
         """A changed file is due once it has held still since the last look."""
         seen, self._seen = self._seen, loader.fingerprint(self.settings, self._cache, now)
         self.is_due |= seen == self._seen != self._tried
-        self.is_due |= self._retry_at is not None and time.monotonic() >= self._retry_at
+        self.is_due |= time.monotonic() >= self._retry_at
+
+    def look_at_compiler(self) -> None:
+        """A compiler may rightly wait for a download, so only a stopped one counts as silent."""
+        self._stopped_looks = self._stopped_looks + 1 if self.job and self.job.is_stopped() else 0
+        if self.job and self._stopped_looks >= MISSED_BEATS:
+            self.job.signal(signal.SIGKILL)
 
     @property
     def is_changing(self) -> bool:
@@ -59,7 +71,7 @@ class ListSlot:
 
     def start(self, now: float, unneeded: Iterable[Closable]) -> None:
         self._tried = self._seen = loader.fingerprint(self.settings, self._cache, now)
-        self.is_due, self.started, self._retry_at = False, now, None
+        self.is_due, self.started, self._retry_at = False, now, math.inf
         try:
             self._draft = _nameless_file()
             others = [one for one in unneeded if one is not self.image]
@@ -122,16 +134,22 @@ def _nameless_file() -> BinaryIO:
 
 
 class ListSlots:
-    def __init__(self, mode: ServerMode, check_interval: float) -> None:
+    def __init__(self, mode: ServerMode, check_interval: float | None) -> None:
+        """Files are looked at every `check_interval` seconds; if that is 0, only on a proposal.
+
+        If it is None, they are looked at when they change, and at each tick.
+        """
         self.serving: dict[str, ListSlot] = {}
         self.awaited: set[ListSlot] = set()  # those that the proposal still waits for
         self._proposed: dict[str, ListSlot] = {}
         self._mode, self._check_interval = mode, check_interval
         self._checked = time.monotonic()
+        self._watch = FileWatch() if check_interval is None else None
+        self._is_stirred = False  # a file may have changed since the last look
 
     def propose(self, config: Config) -> None:
         cache = config.cache if self._mode.uses_database else None
-        used = {name for zone in config.zones.values() for name in zone.lists}
+        used = set(lists_in_use(config))
         for name, settings in config.lists.items():
             if name in used or name in self._mode.global_acls:
                 slot = self.serving.get(name)
@@ -156,16 +174,44 @@ class ListSlots:
         for slot in set(self._slots()) - set(kept.values()):
             slot.close()
         self.serving, self._proposed = kept, {}
+        if self._watch:
+            in_use = [slot.settings for slot in kept.values() if not slot.settings.url]
+            self._watch.watch(path for one in in_use for path in (*one.files, one.routes) if path)
+            self._is_stirred = True  # one may have changed before it was watched
+
+    def tick(self) -> None:
+        self._is_stirred |= self._watch is not None
+        for slot in self._slots():
+            slot.look_at_compiler()
+
+    def watched(self) -> list[int]:
+        """The descriptor to wait on for `hear`; none while a look is due anyway."""
+        watch = None if self._is_stirred else self._watch
+        return [watch.fileno()] if watch and watch.fileno() >= 0 else []
+
+    def hear(self) -> None:
+        self._is_stirred |= self._watch is not None and self._watch.has_changed()
+
+    def seconds_to_look(self) -> float:
+        """How soon `tend` has to be called."""
+        is_blind = self._watch is not None and self._watch.is_blind and bool(self.serving)
+        if self._is_stirred or is_blind or any(slot.is_changing for slot in self._slots()):
+            return self._checked + SETTLE_SECONDS - time.monotonic()
+        return self._checked + (self._check_interval or math.inf) - time.monotonic()
 
     def tend(self, unneeded: Callable[[], Iterable[Closable]]) -> None:
         """Looks at the files if it is time to, and starts the compilers that are due."""
         slots, now = self._slots(), time.monotonic()
         if now - self._checked >= SETTLE_SECONDS:
-            periodic = 0 < self._check_interval <= now - self._checked
-            for slot in slots:
-                if periodic or slot.is_changing:
-                    slot.look(time.time())
-                    self._checked = now
+            if self._watch:
+                everything, self._is_stirred = self._is_stirred or self._watch.is_blind, False
+            else:
+                everything = 0 < (self._check_interval or 0) <= now - self._checked
+            due = [slot for slot in slots if everything or slot.is_changing]
+            for slot in due:
+                slot.look(time.time())
+            if due or everything:
+                self._checked = now
         waiting = [slot for slot in slots if slot.is_due and not slot.job]
         waiting.sort(key=lambda slot: (slot not in self.awaited, slot.started))
         for slot in waiting[: MAX_COMPILERS - len(self.jobs())]:
@@ -185,7 +231,8 @@ class ListSlots:
         return slot in self.serving.values() and (image, error) != (slot.image, slot.error)
 
     def resources(self) -> list[Closable]:
-        return [resource for slot in self._slots() for resource in slot.resources()]
+        held = [resource for slot in self._slots() for resource in slot.resources()]
+        return [*held, self._watch] if self._watch else held
 
     def close(self) -> None:
         for slot in self._slots():

@@ -90,7 +90,7 @@ class _Observer:
         problems = await self._check
         while not self._check.done():
             problems = await self._check
-        return problems
+        return [*problems, *self._context.notices.read()]
 
     async def _collect(self) -> _Collected:
         if not self._snapshot or self._snapshot.done():

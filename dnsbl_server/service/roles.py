@@ -11,16 +11,20 @@ from dnsbl_server.config import Config, transfers
 from dnsbl_server.index.tracker import ZoneTracker
 from dnsbl_server.nameserver.answerer import Answerer
 from dnsbl_server.nameserver.tcp import TcpServer
-from dnsbl_server.nameserver.udp import UdpServer
-from dnsbl_server.service.context import Context, Main
+from dnsbl_server.nameserver.udp import UdpServer, WorkerLoop
+from dnsbl_server.native._engine import XdpQueue
+from dnsbl_server.service.context import Context, Main, NewLoop
+from dnsbl_server.service.forking import Closable
 from dnsbl_server.service.sockets import Sockets
 
 
 class Role(NamedTuple):
     main: Main
-    sockets: list[socket.socket]  # the only ones that it keeps open
+    sockets: list[Closable]  # the only ones that it keeps open
     answers_queries: bool = False
     restarts_on_reload: bool = False
+    keeps_serials: bool = False  # which only one server on a database may do
+    new_loop: NewLoop | None = None
 
 
 def roles_for(
@@ -28,17 +32,19 @@ def roles_for(
 ) -> dict[str, Role]:
     roles = {
         f"worker {number + 1}": Role(
-            partial(_worker, number, udp, sockets.tcp, relay[0]),
-            [*udp, *sockets.tcp, relay[0]],
+            partial(_worker, number, udp, queues, sockets.tcp, relay[0]),
+            [*udp, *queues, *sockets.tcp, relay[0]],
             answers_queries=True,
+            new_loop=WorkerLoop,
         )
         for number, udp in enumerate(sockets.udp)
+        for queues in [sockets.xdp_queues[number :: len(sockets.udp)]]
     }
     if sockets.metrics:
         roles["metrics"] = Role(partial(_metrics, sockets.metrics), [sockets.metrics])
     if transfers.is_needed(config):
         roles["transfers"] = Role(
-            partial(_transfers, relay[1]), [relay[1]], restarts_on_reload=True
+            partial(_transfers, relay[1]), [relay[1]], restarts_on_reload=True, keeps_serials=True
         )
     if config.federation or config.directories:
         # Imported here, so that a missing python-ldap is an error at the start.
@@ -48,7 +54,7 @@ def roles_for(
             context.ready()
             await federate(context.plan.config)
 
-        roles["federation"] = Role(federation, [], restarts_on_reload=True)
+        roles["federation"] = Role(federation, [], restarts_on_reload=True, keeps_serials=True)
     return roles
 
 
@@ -81,6 +87,7 @@ async def _alongside(following: asyncio.Task[None], work: Coroutine[None, None, 
 async def _worker(
     number: int,
     udp: list[socket.socket],
+    queues: list[XdpQueue],
     tcp: list[socket.socket],
     relay: socket.socket,
     context: Context,
@@ -88,8 +95,7 @@ async def _worker(
     tracker, following = await _with_tracker(context)
     answerer = Answerer(tracker, context.counters.of_worker(number), context.counters.rows, relay)
     context.on_plan.append(lambda plan: answerer.reopen_log(plan.config.server.query_log))
-    for sock in udp:
-        UdpServer(answerer, sock)
+    UdpServer(answerer, udp, queues)
     context.ready()
     await _alongside(following, TcpServer(answerer).serve(tcp))
 

@@ -5,12 +5,14 @@ import socket
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from dnsbl_server.config.server import ServerSettings
 from dnsbl_server.config.values import Endpoint
 from dnsbl_server.errors import DnsblError
 from dnsbl_server.nameserver.tcp import BACKLOG
+from dnsbl_server.native._engine import XdpQueue
+from dnsbl_server.service.forking import Closable
 
 _BUFFER_BYTES = 4 * 1024 * 1024
 # Numbers that Python's socket module does not name.
@@ -29,10 +31,12 @@ class Sockets:
     tcp: list[socket.socket]  # shared by all workers
     udp: list[list[socket.socket]]  # by worker
     metrics: socket.socket | None
+    xdp_queues: list[XdpQueue] = field(default_factory=list)
+    xdp_links: list[Closable] = field(default_factory=list)  # only the supervisor keeps these
 
-    def all(self) -> list[socket.socket]:
+    def all(self) -> list[Closable]:
         udp = [sock for own in self.udp for sock in own]
-        return [*self.tcp, *udp, *filter(None, [self.metrics])]
+        return [*self.tcp, *udp, *filter(None, [self.metrics]), *self.xdp_queues, *self.xdp_links]
 
 
 def bind_all(settings: ServerSettings) -> Sockets:
@@ -42,7 +46,14 @@ def bind_all(settings: ServerSettings) -> Sockets:
         [_bind_udp(endpoint, shared=settings.workers > 1) for endpoint in settings.listen]
         for _ in range(settings.workers)
     ]
-    return Sockets(tcp, udp, bind_tcp(settings.metrics) if settings.metrics else None)
+    sockets = Sockets(tcp, udp, bind_tcp(settings.metrics) if settings.metrics else None)
+    if settings.xdp:
+        from dnsbl_server.service import xdp
+
+        for attachment in xdp.attach_all(settings.xdp, settings.listen):
+            sockets.xdp_links.append(attachment.link)
+            sockets.xdp_queues += attachment.queues
+    return sockets
 
 
 @contextmanager

@@ -1,31 +1,37 @@
 """The parent process. It answers nothing itself, and has no threads, so that it can fork safely."""
 
 import logging
+import os
 import signal
 import socket
+import struct
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
-from multiprocessing.connection import wait
+from multiprocessing.connection import Connection, wait
 
 from dnsbl_server import systemd
 from dnsbl_server.config import Config
 from dnsbl_server.errors import DnsblError
+from dnsbl_server.filewatch import TICK_SECONDS, seconds_to_tick
 from dnsbl_server.index.plan import ServerMode
 from dnsbl_server.nameserver.counters import Counters
 from dnsbl_server.service import context
+from dnsbl_server.service.claim import Claim
 from dnsbl_server.service.forking import Child, Closable
+from dnsbl_server.service.heartbeat import Heartbeat
 from dnsbl_server.service.lists import ListSlots
 from dnsbl_server.service.roles import Role, roles_for
 from dnsbl_server.service.sockets import Sockets
 
 log = logging.getLogger(__name__)
 
-TICK_SECONDS = 0.2
+HURRIED_SECONDS = 0.2  # between looks while a child is to be started or is ending
 RESTART_PAUSE_SECONDS = 1
 STOP_SECONDS = 5
+_SEND_TIMEOUT = struct.pack("@ll", 5, 0)  # a struct timeval
 
 
 @dataclass
@@ -38,6 +44,7 @@ class _Process:
     sent: int = -1
     acknowledged: int = -1
     leaving: float | None = None  # when it was asked to end
+    heartbeat: Heartbeat = field(default_factory=Heartbeat)
 
 
 class Supervisor:
@@ -47,9 +54,9 @@ class Supervisor:
         sockets: Sockets,
         reread: Callable[[], Config],
         mode: ServerMode,
-        check_interval: float = TICK_SECONDS,
+        check_interval: float | None = None,
     ) -> None:
-        """List files are looked at every `check_interval` seconds; if that is 0, only on SIGHUP."""
+        """List files are watched, or looked at every `check_interval` seconds (0: on SIGHUP)."""
         self.config, self.counters = config, Counters(len(sockets.udp))
         self.is_ready = False
         self.on_tick: list[Callable[[], None]] = []
@@ -63,6 +70,9 @@ class Supervisor:
         self._generation = 0
         self._announcement: tuple[int, str] | None = None  # once each worker has that update
         self._signals: set[int] = set()
+        self._dying: dict[Connection, Child] = {}  # killed, and perhaps stuck in the kernel
+        self._claim, self._notices, self._watchdog = Claim(), context.Notices(), systemd.Watchdog()
+        self._next_tick = 0.0
 
     def run(self) -> None:
         """Returns after SIGTERM or SIGINT. Raises DnsblError if the server cannot start."""
@@ -77,12 +87,15 @@ class Supervisor:
                 if signal.SIGHUP in self._signals and self.is_ready and not self._candidate:
                     self._signals.remove(signal.SIGHUP)
                     self._reload()
+                if time.monotonic() >= self._next_tick:
+                    self._tick()
                 self._lists.tend(self._resources)
                 if self._candidate and not self._lists.awaited:
                     self._decide(self._candidate)
                 self._tend_processes()
                 for hook in self.on_tick:
                     hook()
+                self._watchdog.feed()
                 self._wait()
         finally:
             self._stop()
@@ -94,9 +107,11 @@ class Supervisor:
             log.error("not reloaded: %s", error)
             return
         old, new = self.config.server, config.server
-        server = replace(new, listen=old.listen, workers=old.workers, metrics=old.metrics)
+        server = replace(
+            new, listen=old.listen, workers=old.workers, metrics=old.metrics, xdp=old.xdp
+        )
         if server != new or config.database != self.config.database:
-            log.warning("a change to listen, workers, metrics or database needs a restart")
+            log.warning("a change to listen, workers, xdp, metrics or database needs a restart")
         self._propose(replace(config, server=server, database=self.config.database))
 
     def _propose(self, config: Config) -> None:
@@ -108,7 +123,11 @@ class Supervisor:
         self._candidate = None
         try:
             self._lists.check_proposal(starting=not self.is_ready)
-            self._wanted = roles_for(config, self._sockets, self._relay)
+            wanted = roles_for(config, self._sockets, self._relay)
+            if any(role.keeps_serials for role in wanted.values()):
+                self._claim.take(config)
+            else:
+                self._claim.close()
         except DnsblError as error:
             if not self.is_ready:
                 raise
@@ -116,48 +135,77 @@ class Supervisor:
             self._lists.settle(accepted=False)
             return
         self._lists.settle(accepted=True)
+        self._wanted = wanted
         for process in self._processes.values():
             if process.role.restarts_on_reload and config != self.config:
                 self._dismiss(process)
         self.config = config
-        self.counters.add_zones(config.zones)
+        self.counters.add_rows(config)
         self._generation += 1
         where = ", ".join(map(str, config.server.listen))
         self._announcement = self._generation, "reloaded" if self.is_ready else f"ready on {where}"
 
+    def _tick(self) -> None:
+        # A little after the children's beats, and never two looks between two of those.
+        pause = seconds_to_tick() + 0.05
+        self._next_tick = time.monotonic() + pause + (TICK_SECONDS if pause < 1 else 0)
+        self._lists.tick()
+        for name, process in self._processes.items():
+            if process.child and process.leaving is None:
+                # With an update to digest, or at its start, a worker may have long work to do.
+                is_current = process.acknowledged == process.sent >= 0
+                is_serving = process.role.answers_queries and is_current
+                if fault := process.heartbeat.look(process.child.pid, is_serving=is_serving):
+                    log.error("%s %s; starting another", name, fault)
+                    process.child.signal(signal.SIGKILL)
+                    self._dying[process.child.pipe], process.child = process.child, None
+
+    def _problems(self) -> list[str]:
+        """For /healthz, which finds out about the workers by asking them."""
+        return [
+            f"the {name} process {'does not respond' if process.child else 'is not running'}"
+            for name, process in self._processes.items()
+            if name in self._wanted and not process.role.answers_queries
+            if (process.heartbeat.missed > 1 if process.child else process.leaving is None)
+        ]
+
     def _tend_processes(self) -> None:
         now = time.monotonic()
         for name, role in self._wanted.items():
-            self._processes.setdefault(name, _Process(role)).role = role
+            if name not in self._processes:
+                self._processes[name] = _Process(role)
+            self._processes[name].role = role
         for name, process in self._processes.items():
             if name not in self._wanted:
                 self._dismiss(process)
             elif not process.child and now - process.started >= RESTART_PAUSE_SECONDS:
-                child = self._start(name, process.role)
-                process = self._processes[name] = _Process(process.role, child, now)
-            if (
-                process.child
-                and process.leaving is not None
-                and now - process.leaving > STOP_SECONDS
-            ):
+                process = self._processes[name] = self._start(name, process.role)
+            is_overdue = process.leaving is not None and now - process.leaving > STOP_SECONDS
+            if process.child and is_overdue:
                 process.child.signal(signal.SIGKILL)
             # A child that is busy is not told more until it has caught up, or we could block.
             is_behind = process.acknowledged == process.sent != self._generation
             if process.child and process.leaving is None and is_behind:
                 self._send_update(process, process.child)
+        self._notices.write(self._problems())
         workers = [process for process in self._processes.values() if process.role.answers_queries]
         if self._announcement and all(p.acknowledged >= self._announcement[0] for p in workers):
             log.info("%s", self._announcement[1])
             systemd.notify("READY=1")
             self._announcement, self.is_ready = None, True
 
-    def _start(self, name: str, role: Role) -> Child | None:
+    def _start(self, name: str, role: Role) -> _Process:
         unneeded = [one for one in self._resources() if one not in role.sockets]
+        process = _Process(role, started=time.monotonic())
+        shared = self.counters, self._notices, process.heartbeat
         try:
-            return Child(partial(context.run, role.main, counters=self.counters), unneeded)
+            process.child = Child(partial(context.run, role.main, role.new_loop, *shared), unneeded)
+            # A child that stops while it is sent an update must not stop us.
+            with socket.socket(fileno=os.dup(process.child.pipe.fileno())) as sock:
+                sock.setsockopt(socket.SOL_SOCKET, socket.SO_SNDTIMEO, _SEND_TIMEOUT)
         except OSError as error:
             log.error("cannot start %s: %s", name, error.strerror)
-            return None
+        return process
 
     def _send_update(self, process: _Process, child: Child) -> None:
         slots = self._lists.serving
@@ -182,13 +230,34 @@ class Supervisor:
         names = {
             process.child.pipe: name for name, process in self._processes.items() if process.child
         }
-        readable = wait([*slots, *names, self._wakeup[0]], TICK_SECONDS)
+        watched = self._lists.watched()
+        readable = wait(
+            [*slots, *names, *self._dying, *watched, self._wakeup[0]], self._seconds_to_sleep()
+        )
+        if watched and watched[0] in readable:
+            self._lists.hear()
+        for pipe in self._dying.keys() & readable:
+            try:
+                pipe.recv()
+            except (EOFError, OSError):
+                self._dying.pop(pipe).reap()
         if self._wakeup[0] in readable:
             self._wakeup[0].recv(4096)
         for pipe in slots.keys() & readable:
             self._generation += self._lists.take(slots[pipe])
         for pipe in names.keys() & readable:
             self._hear(names[pipe], self._processes[names[pipe]])
+
+    def _seconds_to_sleep(self) -> float:
+        is_hurried = signal.SIGHUP in self._signals or any(
+            process.leaving is not None if process.child else name in self._wanted
+            for name, process in self._processes.items()
+        )
+        return min(
+            HURRIED_SECONDS if is_hurried else self._next_tick - time.monotonic(),
+            self._lists.seconds_to_look(),
+            self._watchdog.interval,
+        )
 
     def _hear(self, name: str, process: _Process) -> None:
         assert process.child
@@ -208,7 +277,9 @@ class Supervisor:
             *self._relay,
             *self._wakeup,
             *(process.child.pipe for process in self._processes.values() if process.child),
+            *self._dying,
             *self._lists.resources(),
+            self._claim,
         ]
 
     def _stop(self) -> None:

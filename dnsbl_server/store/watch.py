@@ -6,15 +6,27 @@ all who wait. Other writers, such as an older release or the sqlite3 shell, are 
 close the database, or at the latest by a slow poll.
 """
 
+import math
 import os
 import sqlite3
 import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from dnsbl_server.filewatch import CLOSED, TOUCHED, FileWatch
-from dnsbl_server.store.database import explained
+from dnsbl_server.store import migrations
+from dnsbl_server.store.database import Parameters, Reader, Row, StoreError, explained
 
-POLL_SECONDS = 2
+
+class _DirectReader(Reader):
+    """Has no `batches`: it is for a few rows."""
+
+    def __init__(self, connection: sqlite3.Connection) -> None:
+        self._direct = connection
+
+    async def rows(self, sql: str, parameters: Parameters = ()) -> list[Row]:
+        return self._direct.execute(sql, parameters).fetchall()
 
 
 class CommitWatch:
@@ -25,7 +37,7 @@ class CommitWatch:
     """
 
     def __init__(self, path: Path) -> None:
-        real = path.resolve()
+        self._path, real = path, path.resolve()
         with explained(path):
             self._connection = sqlite3.connect(
                 f"{real.as_uri()}?mode=rw", uri=True, timeout=0, isolation_level=None
@@ -33,20 +45,29 @@ class CommitWatch:
         self._names = [str(path), f"{real}-shm"]
         self._files = FileWatch([path, Path(f"{real}-wal")], TOUCHED | CLOSED)
         self._state: object = None
-        self._is_woken = False
+        self._is_woken = self._has_news = False
         self.changed()
 
-    async def wait(self, timeout: float | None = None) -> bool:
+    async def wait(
+        self, timeout: float | None = None, until: Callable[[], bool] = lambda: False
+    ) -> bool:
         """True once there has been a commit since the last call; False after `timeout` or `wake`.
 
         It is also True when in doubt, as when the file has been replaced: reading will tell why.
+        `until` is asked with each slow poll, and ends the wait as a time-out would.
         """
-        deadline = time.monotonic() + (float("inf") if timeout is None else timeout)
+
+        def poll() -> bool:
+            self._has_news |= self.changed()
+            self._is_woken |= until()
+            return self._has_news or self._is_woken
+
+        deadline = time.monotonic() + (math.inf if timeout is None else timeout)
         while True:
-            now = time.monotonic()
-            await self._files.wait(min(deadline - now, POLL_SECONDS - now % POLL_SECONDS))
-            woken, self._is_woken = self._is_woken, False
-            if (changed := self.changed()) or woken or time.monotonic() >= deadline:
+            is_stirred = await self._files.wait(deadline - time.monotonic(), poll)
+            changed, woken = self.changed() or self._has_news, self._is_woken
+            self._has_news = self._is_woken = False
+            if changed or woken or not is_stirred or time.monotonic() >= deadline:
                 return changed
 
     def wake(self) -> None:
@@ -63,6 +84,22 @@ class CommitWatch:
             return True
         changed, self._state = state != self._state, state
         return changed
+
+    @contextmanager
+    def read(self) -> Iterator[Reader]:
+        """A snapshot that is read in this thread, for a few rows that were just written.
+
+        Raises StoreError rather than wait for anything. Then read in the ordinary way.
+        """
+        with explained(self._path):
+            try:
+                self._connection.execute("BEGIN")
+                ((version,),) = self._connection.execute("PRAGMA user_version").fetchall()
+                if version != migrations.latest_version():
+                    raise StoreError(f"{self._path}: another release has migrated it")
+                yield _DirectReader(self._connection)
+            finally:
+                self._connection.rollback()
 
     def close(self) -> None:
         self._files.close()

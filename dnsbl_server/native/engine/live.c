@@ -4,8 +4,20 @@
 bool live_list_load(PyObject *Py_UNUSED(kept), PyObject *description, void *item)
 {
     Live *live = item;
-    return PyArg_ParseTuple(description, "O!OOO", occupancy_type, &live->occupancy, &live->get4,
-                            &live->get6, &live->lookup_packed);
+    live->snapshot4 = live->snapshot6 = NULL;
+    if (!PyArg_ParseTuple(description, "O!OOO|O!O!", occupancy_type, &live->occupancy, &live->get4, &live->get6,
+                          &live->lookup_packed, snapshot_type, &live->snapshot4, snapshot_type, &live->snapshot6))
+        return false;
+    if (!live->snapshot4
+        || (live->snapshot6 && snapshot_holds_family(live->snapshot4, 4) && snapshot_holds_family(live->snapshot6, 16)))
+        return true;
+    PyErr_SetString(PyExc_ValueError, "a live list has a snapshot for each family, or none");
+    return false;
+}
+
+static const Snapshot *snapshot_for(const Live *live, const Block *block)
+{
+    return block->size == 4 ? live->snapshot4 : live->snapshot6;
 }
 
 static bool read_hit(PyObject *tuple, LiveHit *hit)
@@ -33,7 +45,7 @@ static PyObject *trie_get(const Live *live, const Block *block, PyObject *key)
     return found;
 }
 
-int live_list_lookup(const Live *live, const Block *address, int64_t now, LiveHit *hit)
+static int trie_lookup(const Live *live, const Block *address, int64_t now, LiveHit *hit)
 {
     if (!occupancy_may_cover(live->occupancy, address))
         return 0;
@@ -51,14 +63,27 @@ int live_list_lookup(const Live *live, const Block *address, int64_t now, LiveHi
     return result;
 }
 
+int live_list_lookup(const Live *live, const Block *address, int64_t now, LiveHit *hit)
+{
+    const Snapshot *snapshot = snapshot_for(live, address);
+    int found = trie_lookup(live, address, now, hit);
+    LiveHit packed;
+    if (found < 0 || !snapshot || !snapshot_lookup(snapshot, address, now, &packed))
+        return found;
+    if (!found || packed.length >= hit->length)
+        *hit = packed;
+    return 1;
+}
+
 int live_list_touches(const Live *live, const Block *block)
 {
     int step = block->size == 4 ? 8 : 4, depth = block->size == 4 ? 24 : 64;
     Block counted = {.size = block->size, .length = block->length < depth ? block->length / step * step : depth};
     memcpy(counted.bytes, block->bytes, (size_t)(counted.length + 7) / 8);
     if (!counted.length)
-        return !occupancy_is_empty(live->occupancy);
-    if (occupancy_holds(live->occupancy, &counted))
+        return !occupancy_is_empty(live->occupancy)
+            || (live->snapshot4 && !(snapshot_is_empty(live->snapshot4) && snapshot_is_empty(live->snapshot6)));
+    if ((live->snapshot4 && snapshot_touches(snapshot_for(live, block), &counted)) || occupancy_holds(live->occupancy, &counted))
         return 1;
     if (!occupancy_may_cover(live->occupancy, &counted))
         return 0;
@@ -71,4 +96,6 @@ int live_list_touches(const Live *live, const Block *block)
 void live_list_prefetch(const Live *live, const uint32_t *addresses, int count)
 {
     occupancy_prefetch(live->occupancy, addresses, count);
+    if (live->snapshot4)
+        snapshot_prefetch(live->snapshot4, addresses, count);
 }

@@ -10,9 +10,12 @@ bool occupancy_may_cover(const Occupancy *self, const Block *address);
 bool occupancy_holds(const Occupancy *self, const Block *block);
 bool occupancy_is_empty(const Occupancy *self);
 void occupancy_prefetch(const Occupancy *self, const uint32_t *addresses, int count);
+bool block_from_key(Bytes key, Block *block); /* a key of the store */
+bool read_store_key(PyObject *key, Block *block); /* likewise, with an exception if it is none */
 
 /* live.c. A lookup gives 1 or 0, or -1 with an exception set. */
-typedef struct { Occupancy *occupancy; PyObject *get4, *get6, *lookup_packed; } Live;
+typedef struct Snapshot Snapshot;
+typedef struct { Occupancy *occupancy; PyObject *get4, *get6, *lookup_packed; const Snapshot *snapshot4, *snapshot6; } Live;
 /* index/protocol.py's Hit, with a TTL of -1 for none. The text is borrowed from the list, which
  * holds still during a query. */
 typedef struct { uint32_t code; Bytes text; int64_t ttl, expires; long length; } LiveHit;
@@ -20,5 +23,14 @@ bool live_list_load(PyObject *kept, PyObject *description, void *live); /* from 
 int live_list_lookup(const Live *live, const Block *address, int64_t now, LiveHit *hit);
 int live_list_touches(const Live *live, const Block *block);
 void live_list_prefetch(const Live *live, const uint32_t *addresses, int count);
+
+/* snapshot.c. A block must be of the snapshot's family. */
+extern PyType_Spec snapshot_spec;
+extern PyObject *snapshot_type;
+bool snapshot_holds_family(const Snapshot *self, int address_size);
+bool snapshot_lookup(const Snapshot *self, const Block *block, int64_t now, LiveHit *hit);
+bool snapshot_touches(const Snapshot *self, const Block *block);
+bool snapshot_is_empty(const Snapshot *self);
+void snapshot_prefetch(const Snapshot *self, const uint32_t *addresses, int count);
 
 #endif

@@ -1,5 +1,6 @@
 /* The module, and the Engine type. ../_engine.pyi documents both. */
 #include "engine.h"
+#include "xdp.h"
 
 /* `answer_stream` stops here, so that one connection cannot hold up the others. */
 enum { STREAM_BYTES = 16384 };
@@ -112,8 +113,10 @@ __attribute__((visibility("default"))) PyObject *PyInit__engine(void)
     PyObject *module = PyModule_Create(&definition);
     PyObject *engine_type = module ? PyType_FromSpec(&engine_spec) : NULL;
     occupancy_type = engine_type ? PyType_FromSpec(&occupancy_spec) : NULL;
-    if (!occupancy_type || PyModule_AddObjectRef(module, "Engine", engine_type) < 0
-        || PyModule_AddObjectRef(module, "Occupancy", occupancy_type) < 0)
+    snapshot_type = occupancy_type ? PyType_FromSpec(&snapshot_spec) : NULL;
+    if (!snapshot_type || PyModule_AddObjectRef(module, "Engine", engine_type) < 0
+        || PyModule_AddObjectRef(module, "Occupancy", occupancy_type) < 0
+        || PyModule_AddObjectRef(module, "Snapshot", snapshot_type) < 0 || !xdp_add_to(module, engine_type))
         Py_CLEAR(module);
     Py_XDECREF(engine_type);
     return module;

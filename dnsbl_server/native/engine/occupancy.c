@@ -97,21 +97,26 @@ static bool make_room(Occupancy *self)
     return true;
 }
 
-static bool read_key(PyObject *key, Block *block)
+bool block_from_key(Bytes key, Block *block)
+{
+    if (!(key.size == 6 && key.data[0] == 4) && !(key.size == 18 && key.data[0] == 6))
+        return false;
+    *block = (Block){.size = (int)key.size - 2, .length = key.data[key.size - 1]};
+    memcpy(block->bytes, key.data + 1, key.size == 6 ? 4 : 16);
+    bool valid = block->length <= 8 * block->size;
+    for (int i = block->length / 8; valid && i < block->size; i++)
+        valid = !(block->bytes[i] & (i == block->length / 8 ? 0xFF >> block->length % 8 : 0xFF));
+    return valid;
+}
+
+bool read_store_key(PyObject *key, Block *block)
 {
     char *data;
     Py_ssize_t size;
     if (PyBytes_AsStringAndSize(key, &data, &size) < 0)
         return false;
-    if ((size == 6 && data[0] == 4) || (size == 18 && data[0] == 6)) {
-        *block = (Block){.size = (int)size - 2, .length = (uint8_t)data[size - 1]};
-        memcpy(block->bytes, data + 1, (size_t)block->size);
-        bool valid = block->length <= 8 * block->size;
-        for (int i = block->length / 8; valid && i < block->size; i++)
-            valid = !(block->bytes[i] & (i == block->length / 8 ? 0xFF >> block->length % 8 : 0xFF));
-        if (valid)
-            return true;
-    }
+    if (block_from_key((Bytes){(const uint8_t *)data, (size_t)size}, block))
+        return true;
     PyErr_SetString(PyExc_ValueError, "not the key of a network");
     return false;
 }
@@ -119,7 +124,7 @@ static bool read_key(PyObject *key, Block *block)
 static PyObject *count(Occupancy *self, PyObject *key, int change)
 {
     Block block;
-    if (!read_key(key, &block) || !make_room(self))
+    if (!read_store_key(key, &block) || !make_room(self))
         return NULL;
     int step = block.size == 4 ? 8 : 4, depth = block.size == 4 ? 24 : 64;
     for (int length = step; length <= block.length && length <= depth; length += step) {
@@ -135,7 +140,7 @@ static PyObject *count(Occupancy *self, PyObject *key, int change)
         self->wide_entries += (size_t)change;
     }
     self->entries += (size_t)change;
-    Py_RETURN_NONE;
+    return Py_NewRef(Py_None);
 }
 
 static PyObject *add(PyObject *self, PyObject *key) { return count((Occupancy *)self, key, 1); }
@@ -144,7 +149,7 @@ static PyObject *take_out(PyObject *self, PyObject *key) { return count((Occupan
 static PyObject *holds(PyObject *self, PyObject *key)
 {
     Block block;
-    return read_key(key, &block) ? PyBool_FromLong(occupancy_holds((Occupancy *)self, &block)) : NULL;
+    return read_store_key(key, &block) ? PyBool_FromLong(occupancy_holds((Occupancy *)self, &block)) : NULL;
 }
 
 static void dealloc(Occupancy *self)

@@ -1,37 +1,44 @@
-/* Serves a UDP socket a batch at a time. */
+/* Serves the UDP sockets, in the place where the event loop would sleep.
+ *
+ * Going round the loop costs several times what an answer does, so this waits for queries itself,
+ * and returns only when the loop has something to do. It waits in one of two ways:
+ *
+ * - poll(2) on all the sockets and on the loop's own descriptor. That is a third system call for
+ *   each lone query, and a fifth more CPU.
+ * - Once one socket has been all that needed attention many times in a row: a blocking receive on
+ *   that socket, as the simplest server does. alarm.c watches everything else meanwhile. Being
+ *   interrupted costs as much as some dozens of polls, so the more often that happens, the longer
+ *   the streak that it takes to try again.
+ *
+ * Queries that have piled up are received and sent 64 at a time. */
 #include "engine.h"
+#include "udp.h"
 
 #include <errno.h>
 #include <netinet/in.h>
 #include <sys/socket.h>
-#include <time.h>
 
 enum { MAX_QUERY_BYTES = 4096 };
-/* A call returns to the event loop after a turn, so that nothing else waits long. Until then, if
- * queries come closely enough, it may wait for the next here: going through the loop for each one
- * would cost more than answering it. */
-enum { TURN_MICROSECONDS = 1000, BUSY_TURN_MICROSECONDS = 4000, CLOSE_MICROSECONDS = 250 };
+enum { TURN_MICROSECONDS = 1000 }; /* for one flooded socket, before the others are looked at */
+enum { SHORTEST_STREAK = 2, LONGEST_STREAK = 1024, WORTHWHILE_RECEIVES = 48 };
+enum { LONE_RECEIVES = 15 }; /* of one query each, before we look whether there is a queue */
 
 #if defined(__linux__) && !defined(DNSBL_WITHOUT_MMSG)
 typedef struct mmsghdr Message;
 
 static int receive_some(int fd, Message *messages, bool wait)
 {
-    PyThreadState *state = wait ? PyEval_SaveThread() : NULL;
-    int count = recvmmsg(fd, messages, BATCH, wait ? MSG_WAITFORONE : MSG_DONTWAIT, NULL);
-    if (state)
-        PyEval_RestoreThread(state);
-    return count;
+    return recvmmsg(fd, messages, BATCH, wait ? MSG_WAITFORONE : MSG_DONTWAIT, NULL);
 }
 
 static int send_some(int fd, Message *messages, int count) { return sendmmsg(fd, messages, (unsigned)count, MSG_DONTWAIT); }
 #else
 typedef struct { struct msghdr msg_hdr; unsigned msg_len; } Message;
 
-static int receive_some(int fd, Message *messages, bool Py_UNUSED(wait))
+static int receive_some(int fd, Message *messages, bool wait)
 {
     int count = 0;
-    for (ssize_t size; count < BATCH && (size = recvmsg(fd, &messages[count].msg_hdr, MSG_DONTWAIT)) >= 0;)
+    for (ssize_t size; count < BATCH && (size = recvmsg(fd, &messages[count].msg_hdr, wait && !count ? 0 : MSG_DONTWAIT)) >= 0;)
         messages[count++].msg_len = (unsigned)size;
     return count;
 }
@@ -53,7 +60,7 @@ struct Batch {
     Message queries[BATCH], replies[BATCH];
     struct iovec query_data[BATCH], reply_data[BATCH];
     WayBack ways[BATCH];
-    int64_t answered_at;
+    int streak_needed;
     /* Off a power of two, or the start of every packet would contend for the same cache lines. */
     uint8_t received[BATCH][MAX_QUERY_BYTES + 192], written[BATCH][MAX_UDP_BYTES];
 };
@@ -102,21 +109,57 @@ static Block client_of(const WayBack *way)
     return client;
 }
 
-static bool set_aside(PyObject *odd, Bytes packet, const Block *client, const WayBack *way)
+/* One call of Engine.serve. */
+typedef struct {
+    Engine *engine;
+    PyObject *odd;
+    Py_ssize_t room;
+    bool has_failed, must_return;
+} Shift;
+
+/* The cheapest calls there are, for a socket whose queries come without control data. */
+static int receive_one(int fd, Batch *batch)
 {
-    PyObject *entry = Py_BuildValue("(y#y#y#)", packet.data, (Py_ssize_t)packet.size, client->bytes,
+    struct msghdr *query = &batch->queries[0].msg_hdr;
+    ssize_t size = recvfrom(fd, batch->received[0], MAX_QUERY_BYTES, 0, query->msg_name, &query->msg_namelen);
+    query->msg_controllen = 0;
+    batch->queries[0].msg_len = (unsigned)size;
+    return size < 0 ? -1 : 1;
+}
+
+static void send_replies(int fd, Batch *batch, int count)
+{
+    const struct msghdr *first = &batch->replies[0].msg_hdr;
+    if (count == 1 && !first->msg_controllen) {
+        (void)!sendto(fd, batch->written[0], batch->reply_data[0].iov_len, MSG_DONTWAIT, first->msg_name, first->msg_namelen);
+        return;
+    }
+    for (int done = 0; done < count;) {
+        int sent = send_some(fd, batch->replies + done, count - done);
+        done += sent > 0 ? sent : errno != EINTR; /* one that cannot be sent must not stop the rest */
+    }
+}
+
+static bool set_aside(Shift *shift, int fd, Bytes packet, const Block *client, const WayBack *way)
+{
+    if (PyList_Size(shift->odd) >= shift->room) {
+        counter_row(shift->engine, 0)[C_SHED]++;
+        return true;
+    }
+    PyObject *entry = Py_BuildValue("(iy#y#y#)", fd, packet.data, (Py_ssize_t)packet.size, client->bytes,
                                     (Py_ssize_t)client->size, way, (Py_ssize_t)sizeof *way);
-    bool added = entry && PyList_Append(odd, entry) == 0;
+    bool added = entry && PyList_Append(shift->odd, entry) == 0;
     Py_XDECREF(entry);
+    shift->must_return = true;
     return added;
 }
 
-static bool answer_batch(Engine *engine, int fd, int received, PyObject *odd, Py_ssize_t room)
+static void answer_batch(Shift *shift, int fd, int received)
 {
+    Engine *engine = shift->engine;
     Batch *batch = engine->batch;
     int64_t now = current_second();
     int replies = 0;
-    bool well = true;
     Bytes packets[BATCH];
     for (int i = 0; i < received; i++)
         packets[i] = (Bytes){batch->received[i], batch->queries[i].msg_len};
@@ -124,63 +167,117 @@ static bool answer_batch(Engine *engine, int fd, int received, PyObject *odd, Py
         prefetch(engine->zone_table.last_asked, packets, received);
     for (int i = 0; i < received; i++) {
         WayBack *way = &batch->ways[i];
-        Bytes packet = packets[i];
         note_way_back(&batch->queries[i].msg_hdr, way);
         await_query(batch, i);
         Block client = client_of(way);
-        ptrdiff_t size = well ? respond(engine, packet, &client, now, false, batch->written[replies]) : FAILED;
+        ptrdiff_t size = shift->has_failed ? FAILED : respond(engine, packets[i], &client, now, false, batch->written[replies]);
         if (size > 0) {
             batch->reply_data[replies] = (struct iovec){batch->written[replies], (size_t)size};
             batch->replies[replies].msg_hdr = addressed(way, &batch->reply_data[replies]);
             replies++;
-        } else if (size == FOR_PYTHON && PyList_Size(odd) >= room) {
-            counter_row(engine, 0)[C_SHED]++;
         } else if (size != NO_REPLY) {
-            well = size == FOR_PYTHON && set_aside(odd, packet, &client, way);
+            shift->has_failed = size == FAILED || !set_aside(shift, fd, packets[i], &client, way);
         }
     }
-    for (int done = 0; done < replies;) {
-        int sent = send_some(fd, batch->replies + done, replies - done);
-        done += sent > 0 ? sent : errno != EINTR; /* one that cannot be sent must not stop the rest */
-    }
-    return well;
+    send_replies(fd, batch, replies);
+    shift->must_return |= shift->has_failed || (replies && engine->zone_table.log);
 }
 
-static int64_t microseconds(void)
+/* Answers what waits on a socket, for one turn at most. */
+static void drain(Shift *shift, int fd)
 {
-    struct timespec now;
-    clock_gettime(CLOCK_MONOTONIC, &now);
-    return (int64_t)now.tv_sec * 1000000 + now.tv_nsec / 1000;
+    for (int64_t end = 0; !shift->has_failed;) {
+        int received = receive_some(fd, shift->engine->batch->queries, false);
+        if (received > 0)
+            answer_batch(shift, fd, received);
+        if (received < BATCH)
+            return;
+        int64_t now = microseconds();
+        if (end && now >= end)
+            return;
+        end = end ? end : now + TURN_MICROSECONDS;
+    }
+}
+
+/* Sleeps on one socket until anything else wants attention. */
+static void serve_alone(Shift *shift, struct pollfd *watched, int count, int which, int64_t deadline)
+{
+    Batch *batch = shift->engine->batch;
+    int fd = watched[which].fd, receives = 0, lone = 0;
+    watched[which].fd = -1;
+    bool is_set = alarm_set(watched, count, deadline);
+    watched[which].fd = fd;
+    while (is_set && !shift->must_return && !alarm_has_rung()) {
+        PyThreadState *state = PyEval_SaveThread();
+        int received = lone ? receive_one(fd, batch) : receive_some(fd, batch->queries, true);
+        PyEval_RestoreThread(state);
+        if (received <= 0) {
+            await_query(batch, 0);
+            break;
+        }
+        answer_batch(shift, fd, received);
+        lone = lone ? lone - 1 : received == 1 && !batch->ways[0].control_size ? LONE_RECEIVES : 0;
+        receives += receives < WORTHWHILE_RECEIVES;
+    }
+    alarm_clear();
+    int needed = receives < WORTHWHILE_RECEIVES ? batch->streak_needed * 2 : batch->streak_needed / 2;
+    if (needed >= SHORTEST_STREAK && needed <= LONGEST_STREAK)
+        batch->streak_needed = needed;
+}
+
+/* The last of `watched` is the event loop's descriptor. */
+static void serve_all(Shift *shift, struct pollfd *watched, int count, int64_t deadline)
+{
+    for (int last = -1, streak = 0; !shift->must_return;) {
+        int timeout = milliseconds_until(deadline);
+        PyThreadState *state = PyEval_SaveThread();
+        int ready = poll(watched, (nfds_t)count, timeout);
+        PyEval_RestoreThread(state);
+        for (int i = 0; ready > 0 && i < count - 1; i++) {
+            if (watched[i].revents) {
+                drain(shift, watched[i].fd);
+                streak = i == last ? streak + 1 : 1;
+                last = i;
+            }
+        }
+        if (ready <= 0 || !timeout || watched[count - 1].revents)
+            return;
+        if (streak >= shift->engine->batch->streak_needed && !shift->must_return) {
+            serve_alone(shift, watched, count, last, deadline);
+            streak = 0;
+        }
+    }
 }
 
 PyObject *engine_serve(PyObject *self, PyObject *arguments)
 {
-    Engine *engine = (Engine *)self;
-    int fd, may_wait;
-    Py_ssize_t room;
-    if (!PyArg_ParseTuple(arguments, "inp", &fd, &room, &may_wait))
+    Shift shift = {.engine = (Engine *)self};
+    struct pollfd watched[MAX_SOCKETS + 1];
+    PyObject *sockets;
+    int loop;
+    double timeout;
+    if (!PyArg_ParseTuple(arguments, "O!idn", &PyTuple_Type, &sockets, &loop, &timeout, &shift.room))
         return NULL;
-    if (!engine->batch) {
-        if (!(engine->batch = calloc(1, sizeof(Batch))))
+    Py_ssize_t count = PyTuple_Size(sockets);
+    if (count > MAX_SOCKETS)
+        return PyErr_Format(PyExc_ValueError, "more than %d sockets", MAX_SOCKETS);
+    for (Py_ssize_t i = 0; i < count; i++)
+        if ((watched[i] = (struct pollfd){PyObject_AsFileDescriptor(PyTuple_GetItem(sockets, i)), POLLIN, 0}).fd < 0)
+            return NULL;
+    watched[count] = (struct pollfd){loop, POLLIN, 0};
+    if (!shift.engine->batch) {
+        Batch *batch = shift.engine->batch = calloc(1, sizeof(Batch));
+        if (!batch)
             return PyErr_NoMemory();
+        batch->streak_needed = 4 * SHORTEST_STREAK;
         for (int i = 0; i < BATCH; i++)
-            await_query(engine->batch, i);
+            await_query(batch, i);
     }
-    PyObject *odd = PyList_New(0);
-    int64_t began = microseconds(), now = began;
-    bool wait = false, is_busy = may_wait && began - engine->batch->answered_at < CLOSE_MICROSECONDS;
-    while (odd && now - began < (is_busy ? BUSY_TURN_MICROSECONDS : TURN_MICROSECONDS)) {
-        int received = receive_some(fd, engine->batch->queries, wait);
-        if (received <= 0)
-            break;
-        if (!answer_batch(engine, fd, received, odd, room))
-            Py_CLEAR(odd);
-        now = engine->batch->answered_at = microseconds();
-        wait = is_busy && odd && !PyList_Size(odd);
-        if (!wait && received < BATCH)
-            break;
-    }
-    return odd;
+    if ((shift.odd = PyList_New(0)))
+        serve_all(&shift, watched, (int)count + 1, timeout >= 0 && timeout < 1e9 ? microseconds() + (int64_t)(timeout * 1e6) : NEVER);
+    if (shift.has_failed)
+        Py_CLEAR(shift.odd);
+    return shift.odd;
 }
 
 PyObject *udp_send(PyObject *Py_UNUSED(module), PyObject *arguments)
@@ -198,5 +295,5 @@ PyObject *udp_send(PyObject *Py_UNUSED(module), PyObject *arguments)
     struct iovec data = {reply, (size_t)size};
     struct msghdr message = addressed(&way, &data);
     (void)!sendmsg(fd, &message, MSG_DONTWAIT); /* UDP may lose it anyway */
-    Py_RETURN_NONE;
+    return Py_NewRef(Py_None);
 }
