@@ -1,9 +1,11 @@
-"""Ingest speed beside fail2ban-regex, memory by log length, and the delay from a line to DNS.
+"""Ingest speed beside fail2ban-regex, the delay from a line to DNS, and the cost of being idle.
 
-With --listings, also the commands that must stay quick on a long list.
+With --listings, also the commands that must stay quick on a long list. With --daily, the size of
+the database over three years. With --rejections, how long maintenance keeps another writer waiting.
 """
 
 import argparse
+import asyncio
 import os
 import random
 import shutil
@@ -14,34 +16,44 @@ import time
 from collections import Counter
 from pathlib import Path
 
+from dnsbl_server.config import load_config
 from dnsbl_server.escalation.ledger import Standing
 from dnsbl_server.model import CODES, LOCAL, Change, Listing
 from dnsbl_server.routing.tablefile import read_table
 from dnsbl_server.store import listings, standings
 from dnsbl_server.targets import Network
+from tests.support import years
 from tests.support.maillines import counts, reject
+from tests.support.processes import children_of
 from tests.support.site import DNSBL, Site
+from tests.support.years import RETENTION
 
 REAL_TABLE = Path("/usr/lib/python3/dist-packages/data/ipasn6_20151101.dat.gz")
-ORDINARY = [
-    "postfix/smtpd[{pid}]: connect from mail.example.net[203.0.113.{n}]",
-    "postfix/smtpd[{pid}]: {id}: client=mail.example.net[203.0.113.{n}]",
-    "postfix/cleanup[{pid}]: {id}: message-id=<{id}.{pid}@mail.example.net>",
+FOLLOWING = RETENTION + '[ingest]\nlogs = ["mail.log"]\nprofile = "balanced"\n'
+REJECTED_SHARE = 0.07  # of the lines
+CONNECT = "postfix/smtpd[{pid}]: connect from {name}[{client}]"
+DELIVERY = [
+    CONNECT,
+    "postfix/smtpd[{pid}]: {id}: client={name}[{client}]",
+    "postfix/cleanup[{pid}]: {id}: message-id=<{id}.{pid}@{name}>",
     "postfix/qmgr[812]: {id}: from=<sender{n}@example.net>, size={pid}, nrcpt=1 (queue active)",
+    "postfix/smtpd[{pid}]: disconnect from {name}[{client}] ehlo=1 mail=1 rcpt=1 data=1 quit=1"
+    " commands=5",
     "postfix/lmtp[{pid}]: {id}: to=<user{n}@example.test>, relay=mx[private/dovecot-lmtp],"
     " delay=0.31, delays=0.2/0.01/0.02/0.08, dsn=2.0.0, status=sent (250 2.0.0 Saved)",
     "postfix/qmgr[812]: {id}: removed",
-    "postfix/smtpd[{pid}]: disconnect from mail.example.net[203.0.113.{n}] ehlo=1 mail=1 rcpt=1"
-    " data=1 quit=1 commands=5",
 ]
-REJECT = (
-    "postfix/smtpd[{pid}]: NOQUEUE: reject: RCPT from unknown[{client}]: {reply};"
-    " from=<s{pid}@example.net> to=<u{n}@example.org> proto=ESMTP helo=<h{pid}.example.net>"
-)
+REJECTION = [
+    CONNECT,
+    "postfix/smtpd[{pid}]: NOQUEUE: reject: RCPT from {name}[{client}]: {reply};"
+    " from=<s{pid}@example.net> to=<u{n}@example.org> proto=ESMTP helo=<h{pid}.example.net>",
+    "postfix/smtpd[{pid}]: disconnect from {name}[{client}] ehlo=1 mail=1 rcpt=0/1 quit=1"
+    " commands=3/4",
+]
 REPLIES = [
     "554 5.7.1 <u{n}@example.org>: Relay access denied",
     "550 5.1.1 <u{n}@example.org>: Recipient address rejected: User unknown in local table",
-    "554 5.7.1 Service unavailable; Client host [{client}] blocked using bl.example.test",
+    "554 5.7.1 Service unavailable; Client host [{client}] blocked using zen.example.com",
     "450 4.7.25 Client host rejected: cannot find your hostname, [{client}]",
 ]
 
@@ -51,20 +63,28 @@ def public_address(chance):
 
 
 def write_log(path, lines, clients):
-    """A day of Postfix's log, every twentieth line a reject. Returns the rejects of each client."""
+    """A day of Postfix's log, of about that many lines. Returns them, and each client's rejections."""
     chance, start, rejects = random.Random(1), int(time.time()) - 86400, Counter()
-    pool = [str(public_address(chance)) for _ in range(clients)]
+    offenders = [str(public_address(chance)) for _ in range(clients)]
+    senders = [(str(public_address(chance)), f"mail{n}.example.net") for n in range(2000)]
+    written = rejected = 0
     with path.open("w") as file:
-        for number in range(lines):
-            stamp = time.strftime("%b %e %H:%M:%S", time.localtime(start + number * 86400 // lines))
-            fields = {"pid": 1000 + number % 30011, "n": number % 251, "id": f"{number // 7:010X}"}
-            template = ORDINARY[number % 7]
-            if number % 20 == 0:
-                fields["client"] = chance.choice(pool)
+        while written < lines:
+            stamp = time.strftime(
+                "%b %e %H:%M:%S", time.localtime(start + written * 86400 // lines)
+            )
+            fields = {"pid": 1000 + written % 30011, "n": written % 251, "id": f"{written:010X}"}
+            if rejected < REJECTED_SHARE * written:
+                session, fields["name"] = REJECTION, "unknown"
+                fields["client"] = chance.choice(offenders)
+                fields["reply"] = chance.choice(REPLIES).format_map(fields)
                 rejects[fields["client"]] += 1
-                template = REJECT.replace("{reply}", chance.choice(REPLIES))
-            file.write(f"{stamp} mx {template.format_map(fields)}\n")
-    return rejects
+                rejected += 1
+            else:
+                session, (fields["client"], fields["name"]) = DELIVERY, chance.choice(senders)
+            file.writelines(f"{stamp} mx {line.format_map(fields)}\n" for line in session)
+            written += len(session)
+    return written, rejects
 
 
 def measure(command, directory):
@@ -91,28 +111,30 @@ def throughput(directory, options):
 
     print("| program | lines | lines a second | by wall time | by CPU time | peak memory |")
     print("|---|---|---|---|---|---|")
-    log, short = directory / "mail.log", options.lines // 10
-    # fail2ban-regex takes the same time for each line, so a part of the log is enough.
-    write_log(log, options.peer_lines, options.clients)
+    log = directory / "mail.log"
+    # fail2ban-regex takes the same time for each line, so a shorter log is enough.
+    lines, _ = write_log(log, options.peer_lines, options.clients)
     figures = measure([options.fail2ban, log, "postfix"], directory)
-    peer = options.peer_lines / figures[0], options.peer_lines / figures[1]
-    row("fail2ban-regex, postfix filter", options.peer_lines, figures)
-    for lines, clients in (
-        (short, options.clients // 20),
-        (options.lines, options.clients // 20),
-        (options.lines, options.clients),
-        (options.lines, options.lines),
-    ):
-        rejects = write_log(log, lines, clients)
-        site = Site(directory / f"import-{lines}-{clients}")
-        figures = measure([DNSBL, "monitor", "-i", log], site.directory)
-        assert {target: n for target, n in counts(site).items() if "/" not in target} == rejects
-        row(f"dnsbl monitor, {len(rejects):,} offenders", lines, figures)
+    peer = lines / figures[0], lines / figures[1]
+    row("fail2ban-regex, postfix filter", lines, figures)
+    for clients in (options.clients // 20, options.clients):
+        lines, rejects = write_log(log, options.lines, clients)
+        for profile in ("classic", "balanced"):
+            site = Site(directory / f"import-{profile}-{clients}")
+            site.configure(f'[ingest]\nprofile = "{profile}"')
+            figures = measure([DNSBL, "monitor", "-i", log], site.directory)
+            banned = {target: n for target, n in counts(site).items() if "/" not in target}
+            if profile == "classic":
+                assert banned == rejects
+            else:
+                assert len(rejects) / 2 < len(banned) and banned.keys() <= rejects.keys()
+            row(f"dnsbl monitor, {profile}, {len(rejects):,} offenders", lines, figures)
 
 
 def latency(directory, samples):
     site, chance, delays = Site(directory / "live"), random.Random(2), []
-    site.configure('[ingest]\nlogs = ["mail.log"]')
+    site.configure(FOLLOWING)
+    site.write("mail.log", "")
     try:
         site.serve()
         site.start("monitor").wait_for_log("ready")
@@ -124,13 +146,89 @@ def latency(directory, samples):
                 log.write(reject(client))
                 while not site.lookup(client):
                     assert time.perf_counter() - started < 30, f"{client} was never listed"
-                    time.sleep(0.002)
+                    time.sleep(0.0005)
                 delays.append(1000 * (time.perf_counter() - started))
     finally:
         site.close()
     cuts = statistics.quantiles(delays, n=100, method="inclusive")
     print("\n| from a log line to the DNS answer | median | p99 | worst |\n|---|---|---|---|")
-    print(f"| {samples} lines | {cuts[49]:.0f} ms | {cuts[98]:.0f} ms | {max(delays):.0f} ms |")
+    print(f"| {samples} lines | {cuts[49]:.1f} ms | {cuts[98]:.1f} ms | {max(delays):.1f} ms |")
+
+
+def cpu_seconds(pid):
+    """Of the process and its children, to the nanosecond."""
+    threads = Path(f"/proc/{pid}/task").glob("*/schedstat")
+    own = sum(int(path.read_text().split()[0]) for path in threads) / 1e9
+    return own + sum(map(cpu_seconds, children_of(pid)))
+
+
+def idle(directory, seconds):
+    more = '[routing]\ntable = "routes.dat"\n[maps]\nip = "ip.map"'
+    sites = {"one log": Site(directory / "idle"), "with routes and maps": Site(directory / "more")}
+    try:
+        for site, text in zip(sites.values(), ("", more), strict=True):
+            site.configure(FOLLOWING + text)
+            site.write("mail.log", "")
+            site.write("routes.dat", "192.0.2.0/24 64500\n")
+            site.start("monitor").wait_for_log("ready")
+        time.sleep(4)
+        before = [cpu_seconds(site.processes[0].pid) for site in sites.values()]
+        time.sleep(seconds)
+        print(f"\n| idle `monitor` for {seconds} s | share of a core |\n|---|---|")
+        for (name, site), start in zip(sites.items(), before, strict=True):
+            print(f"| {name} | {(cpu_seconds(site.processes[0].pid) - start) / seconds:.3%} |")
+    finally:
+        for site in sites.values():
+            site.close()
+
+
+def three_years(directory, daily):
+    days = (182, 364, 546, 728, 910, 1092)
+    print(f"\n| {daily:,} rejections a day | {' | '.join(f'day {day}' for day in days)} |")
+    print("|---" * (len(days) + 1) + "|")
+    for profile, retention in (("balanced", RETENTION), ("classic", RETENTION), ("balanced", "")):
+        site = Site(directory / f"years-{profile}-{bool(retention)}")
+        site.configure(f'{retention}[ingest]\nprofile = "{profile}"')
+
+        async def sizes(store, site=site):
+            start = int(time.time()) - days[-1] * 86400
+            passing = years.live(load_config(site.config), store, start, days[-1], daily, step=14)
+            return [f"{size / 1e6:.0f} MB" async for day, size in passing if day in days]
+
+        name = f"{profile}, {'with' if retention else 'without'} retention"
+        print(f"| {name} | {' | '.join(site.in_store(sizes))} |", flush=True)
+
+
+def maintenance(directory, rejections):
+    """Another writer commits ten times a second while each command runs."""
+    site = Site(directory / "maintenance")
+    site.configure('[retention]\nlog_lines = "1h"')
+    write_log(site.directory / "mail.log", int(rejections / REJECTED_SHARE), rejections // 6)
+    site.run("report", "192.0.2.1")
+    print(f"\n| {rejections:,} rejections | time | another writer's longest wait | size after |")
+    print("|---|---|---|---|")
+    for command in (
+        "monitor -i mail.log",
+        "purge --rule reject",
+        "erase u7@example.org --yes",
+        "prune",
+        "purge --rule reject --yes",
+    ):
+
+        async def longest_wait(store, command=command):
+            process, longest = site.start(*command.split()).popen, 0
+            while process.poll() is None:
+                asked = time.perf_counter()
+                async with store.write():
+                    longest = max(longest, time.perf_counter() - asked)
+                await asyncio.sleep(0.1)
+            assert process.returncode == 0, site.processes[-1].log
+            return longest
+
+        started = time.perf_counter()
+        wait, size = site.in_store(longest_wait), site.database.stat().st_size / 1e6
+        took = time.perf_counter() - started
+        print(f"| `dnsbl {command}` | {took:.1f} s | {wait:.2f} s | {size:.0f} MB |", flush=True)
 
 
 def at_scale(directory, count, table):
@@ -170,9 +268,12 @@ def at_scale(directory, count, table):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--lines", type=int, default=2_000_000, help="0 leaves the import out")
-    parser.add_argument("--peer-lines", type=int, default=500_000)
+    parser.add_argument("--peer-lines", type=int, default=300_000)
     parser.add_argument("--clients", type=int, default=20_000)
     parser.add_argument("--samples", type=int, default=300, help="0 leaves the delay out")
+    parser.add_argument("--idle", type=int, default=40, help="seconds; 0 leaves it out")
+    parser.add_argument("--daily", type=int, default=0, help="rejections, such as 300")
+    parser.add_argument("--rejections", type=int, default=0, help="such as 300000")
     parser.add_argument("--listings", type=int, default=0, help="such as 1000000")
     parser.add_argument("--table", type=Path, default=REAL_TABLE, help="from python3-pyasn")
     parser.add_argument("--fail2ban", default="fail2ban-regex")
@@ -188,6 +289,12 @@ def main():
             throughput(Path(name), options)
         if options.samples:
             latency(Path(name), options.samples)
+        if options.idle:
+            idle(Path(name), options.idle)
+        if options.daily:
+            three_years(Path(name), options.daily)
+        if options.rejections:
+            maintenance(Path(name), options.rejections)
         if options.listings:
             at_scale(Path(name), options.listings, options.table.absolute())
 
