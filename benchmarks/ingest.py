@@ -63,7 +63,7 @@ def public_address(chance):
 
 
 def write_log(path, lines, clients):
-    """A day of Postfix's log, of about that many lines. Returns them, and each client's rejections."""
+    """A day of Postfix's log. Returns the exact number of lines, and each client's rejections."""
     chance, start, rejects = random.Random(1), int(time.time()) - 86400, Counter()
     offenders = [str(public_address(chance)) for _ in range(clients)]
     senders = [(str(public_address(chance)), f"mail{n}.example.net") for n in range(2000)]

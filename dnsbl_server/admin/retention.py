@@ -12,11 +12,12 @@ from dnsbl_server.config import Config
 from dnsbl_server.errors import DnsblError
 from dnsbl_server.escalation.policy import Policy, policy_of
 from dnsbl_server.escalation.wording import number_of
-from dnsbl_server.store import Store, StoreError, checkpoints, retention
+from dnsbl_server.store import Store, StoreError, checkpoints, disk, retention
 from dnsbl_server.targets import from_key
 
 TARGETS_PER_STEP = 200
 READER_WAIT_SECONDS = 30
+QUICK_BYTES = 200 * 10**6  # which take a second or two to write afresh
 _NOUNS = {
     "log_lines": ("log line", ""),
     "requesters": ("requester's details", "requesters' details"),
@@ -103,6 +104,20 @@ async def wipe(store: Store) -> None:
                 " state, which keeps them in the files; run `dnsbl prune` when it has ended"
             )
         await asyncio.sleep(0.2)
+
+
+async def wipe_if_quick(store: Store) -> None:
+    """For the ingester, which must neither hold bans up for long nor fill the disk."""
+    async with store.read() as reader:
+        size = await retention.bytes_in_use(reader)
+    room = disk.free_bytes(store.path)
+    if size > QUICK_BYTES or (room is not None and room < 3 * size):
+        why = "too large" if size > QUICK_BYTES else "on too full a disk"
+        raise DnsblError(
+            f"{store.path} is {why} to be written afresh unasked, so stray copies of a few pruned"
+            " lines may be in it; `dnsbl prune` removes them"
+        )
+    await wipe(store)
 
 
 def describe(done: Counter[str]) -> str:

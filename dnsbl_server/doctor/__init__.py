@@ -11,6 +11,7 @@ from dnsbl_server.doctor import (
     bans,
     lists,
     logs,
+    notifications,
     requests,
     sharing,
     storage,
@@ -29,7 +30,14 @@ async def examine(config: Config, resolvers: Sequence[Endpoint]) -> list[Result]
     served, stored = await asyncio.gather(answers.check(config, resolvers), _check_store(config))
     now = int(time.time())
     files = [lists.check(one, config, now) for one in snapshot.file_lists_on_disk(config, now)]
-    return [*served, *on_disk, *stored, *files, *await web.check(config)]
+    return [
+        *served,
+        *on_disk,
+        *stored,
+        *files,
+        *await web.check(config),
+        *notifications.check(config),
+    ]
 
 
 async def _check_store(config: Config) -> list[Result]:

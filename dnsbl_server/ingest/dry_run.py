@@ -9,6 +9,7 @@ from pathlib import Path
 
 from dnsbl_server.config import Config
 from dnsbl_server.config.ingest import MapSettings
+from dnsbl_server.config.notifications import NotificationSettings
 from dnsbl_server.model import ALLOW, Change
 from dnsbl_server.store import listings, names, open_store
 from dnsbl_server.targets import Asn
@@ -16,11 +17,16 @@ from dnsbl_server.targets import Asn
 
 @asynccontextmanager
 async def dry_run_config(config: Config) -> AsyncIterator[Config]:
-    """A configuration whose database holds only what is allowed, and which writes no maps."""
+    """A configuration whose database holds only what is allowed, and which tells nobody."""
     from dnsbl_server.lists.cache import ListCache  # slow to import
 
     with tempfile.TemporaryDirectory(prefix="dnsbl-") as directory:
-        scratch = replace(config, database=Path(directory) / "dry-run.db", maps=MapSettings())
+        scratch = replace(
+            config,
+            database=Path(directory) / "dry-run.db",
+            maps=MapSettings(),
+            notifications=NotificationSettings(),
+        )
         if config.database.exists():
             await _copy_allowlist(config.database, scratch.database)
         # The lists from outside are only read, and some of them are allowlists.

@@ -25,6 +25,7 @@ from dnsbl_server.ingest.source import LogSource
 from dnsbl_server.ingest.syslog import SyslogSource
 from dnsbl_server.maillog.parser import Observation
 from dnsbl_server.maillog.replies import setting_for
+from dnsbl_server.notifications.child import keep_notifier
 from dnsbl_server.routing.router import Router
 
 # How long the last lines may take to be committed at exit.
@@ -39,7 +40,8 @@ log = logging.getLogger(__name__)
 async def monitor(config: Config, report: Report, *, from_start: bool) -> None:
     """Runs until SIGTERM or SIGINT."""
     names = config.ingest.sources
-    if not (names or config.maps.ip or config.maps.asn):
+    has_chores = config.maps.ip or config.maps.asn or config.notifications.is_on
+    if not (names or has_chores):
         raise DnsblError(
             f"{config.path} names nothing to follow: set logs, journal or syslog under [ingest],"
             " or import one log with -i"
@@ -83,6 +85,7 @@ async def _run(config: Config, report: Report, from_start: bool, stopping: async
             routes.keep(),
             upkeep.keep_pruned(config),
             keep_maps(config),
+            keep_notifier(config),
             _feed_watchdog(followers),
         ]
         try:

@@ -16,7 +16,7 @@ from dnsbl_server.ingest.database import Database
 from dnsbl_server.ingest.source import Bell
 from dnsbl_server.routing.router import Router
 from dnsbl_server.store import Store, standings
-from dnsbl_server.times import HOUR, MINUTE
+from dnsbl_server.times import DAY, HOUR, MINUTE
 
 # Our own offences ring a bell. These looks find what other processes want, and a new table.
 IDLE_SECONDS = 10
@@ -112,11 +112,21 @@ async def _keep_tables(database: Database, policy: Policy, router: Router, bell:
 
 
 async def keep_pruned(config: Config) -> None:
+    """Deleted text is overwritten at once. But SQLite moves rows between pages and leaves a few
+    stray copies behind, which go only when the file is written afresh."""
     if not config.retention.is_set:
         return
+    has_strays, compacted_at = False, -float(DAY)
     async with aclosing(Database(config.database)) as database:
         while True:
             if done := await database.run(partial(retention.prune, config)):
                 log.info("pruned %s", retention.describe(done))
+            has_strays = has_strays or bool(done["log_lines"] or done["requesters"])
+            if has_strays and time.monotonic() - compacted_at >= DAY:
+                has_strays, compacted_at = False, time.monotonic()
+                try:
+                    await retention.wipe_if_quick(await database.connect())
+                except DnsblError as error:
+                    log.warning("%s", error)
             await database.aclose()  # and with it the pages that it has cached
             await asyncio.sleep(PRUNE_SECONDS)

@@ -234,3 +234,12 @@ async def settled_before(reader: Reader) -> int | None:
     """Infractions recorded before this time can no longer be purged."""
     before: int | None = await reader.value("SELECT settled FROM pruned")
     return before
+
+
+async def bytes_in_use(reader: Reader) -> int:
+    return int(
+        await reader.value(
+            "SELECT (page_count - freelist_count) * page_size"
+            " FROM pragma_page_count, pragma_freelist_count, pragma_page_size"
+        )
+    )

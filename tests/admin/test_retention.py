@@ -46,6 +46,14 @@ def bytes_of(site):
     return subprocess.run(["cat", *files], capture_output=True).stdout
 
 
+def leave_copies_in_free_pages(site):
+    """As SQLite does on most systems, unless it is told otherwise."""
+    with closing(sqlite3.connect(site.database)) as other:
+        other.executescript(
+            "PRAGMA secure_delete = OFF; CREATE TABLE t AS SELECT * FROM infractions; DROP TABLE t"
+        )
+
+
 def undo(desk, since=0, **which):
     selection = Selection(
         **{"rule": None, "source": None, "actor": None} | which, since=since, until=LAST_INSTANT
@@ -77,8 +85,9 @@ def test_the_ingester_prunes_and_the_bytes_leave_while_it_runs(desk):
     desk.site.configure(RETENTION + '[ingest]\nlogs = ["mail.log"]')
     times = [NOW - 40 * DAY + n * 100 for n in range(2500)]
     desk.feed([reject(f"198.18.{n % 9}.{n % 200}", n, sender=f"old{n}@example.net") for n in times])
+    leave_copies_in_free_pages(desk.site)
     desk.site.start("monitor").wait_for_log("pruned 2,500 log lines")
-    wait_until(lambda: b"@example.net" not in bytes_of(desk.site), timeout=5)
+    wait_until(lambda: b"@example.net" not in bytes_of(desk.site))
 
 
 def test_a_database_of_the_last_release_is_wiped_free_pages_and_all(site, released):
@@ -87,10 +96,7 @@ def test_a_database_of_the_last_release_is_wiped_free_pages_and_all(site, releas
     ]
     site.write("mail.log", "".join(lines) + reject(A, NOW) * 4)
     subprocess.run([released, "monitor", "-i", "mail.log"], cwd=site.directory, check=True)
-    with closing(sqlite3.connect(site.database)) as other:  # as SQLite is built on most systems
-        other.executescript(
-            "PRAGMA secure_delete = OFF; CREATE TABLE t AS SELECT * FROM infractions; DROP TABLE t"
-        )
+    leave_copies_in_free_pages(site)
     site.configure(RETENTION)
     site.serve()
     site.run("prune")
