@@ -30,7 +30,6 @@ class Answerer:
         self.engine = Engine(counts)
         self.budget = Budget()
         self.query_log = QueryLog()
-        self.last_served: object = None  # the UDP server or TCP connection
         self._counts, self._rows, self._channel = counts, rows, channel
         self._loaded: ZoneTable | None = None
         self._tasks: set[asyncio.Task[None]] = set()

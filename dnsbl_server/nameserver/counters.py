@@ -3,7 +3,6 @@
 import logging
 import mmap
 from collections import Counter
-from collections.abc import Iterable
 
 from dnsbl_server.config import MAX_ZONES, Config
 from dnsbl_server.config.access_keys import MAX_KEYS
@@ -43,10 +42,7 @@ class Counters:
         self.rows = {NO_ZONE: 0}
 
     def add_rows(self, config: Config) -> None:
-        self.add_zones([*config.zones, *(KEY_COUNTER + name for name in config.access_keys)])
-
-    def add_zones(self, names: Iterable[str]) -> None:
-        for name in names:
+        for name in (*config.zones, *(KEY_COUNTER + name for name in config.access_keys)):
             if name not in self.rows and len(self.rows) == _ROWS:
                 log.error("new zones and access keys are not counted or limited until a restart")
                 return
