@@ -13,7 +13,7 @@ def check(link: Link) -> Result:
     age = link.copy and link.copy.age(now)
     aged = "" if age is None else f" (our copy is {format_duration(age)} old)"
     if link.problem:
-        advice = "check the directory, and its url, password and certificate in the configuration"
+        advice = "check the directory, and the url, password, certificate and keys that we use"
         if link.copy and link.problem == link.copy.problem(now):  # the connection works
             advice = (
                 f"check that {site} runs, that its node replicates with ours, that both clocks are"

@@ -6,6 +6,7 @@ Until then the stored listings stay as they were, whether the change would list 
 
 import asyncio
 import logging
+import re
 import time
 from collections import defaultdict
 from collections.abc import Sequence
@@ -29,6 +30,7 @@ log = logging.getLogger(__name__)
 SETTLE_SECONDS = 3
 # After a start, the copy gets this long to catch up before its age is held against it.
 CATCH_UP_SECONDS = MINUTE
+_DETAILS = re.compile(r" \([^;]*")
 _EXAMPLES = 3
 _SEARCHED_FOR_EXAMPLES = 20_000
 
@@ -58,7 +60,8 @@ class Proof:
                 self._take_statement(entry)
                 continue
             listed = self._reader.read(entry)
-            if (target := entries.target_or_none(dn)) is None:
+            target = listed[0].listing.target if listed else entries.target_or_none(dn)
+            if target is None:
                 continue
             digest = statement.digest_of(target, entry.attributes if entry else None)
             self.waiting[self._contents.put(target, digest)].add(target)
@@ -163,7 +166,7 @@ class PinnedSite:
     async def watch_age(self, database: Path) -> None:
         """Logs each change in what is wrong, and withdraws a copy that is too old."""
         patient_until = time.monotonic() + min(self._max_age or CATCH_UP_SECONDS, CATCH_UP_SECONDS)
-        logged = ""
+        logged, logged_at = "", 0.0
         while True:
             self._changed.clear()
             patience = patient_until - time.monotonic()
@@ -171,11 +174,14 @@ class PinnedSite:
                 with suppress(StoreError):  # the zone tracker logs it
                     await self._lapse_if_too_old(database)
             problem = self._copy.problem(time.time()) if patience <= 0 else self._copy.doubt
-            if problem and problem != logged:
-                log.warning("%s: %s", self._name, problem)
-            elif logged and not problem:
-                log.info("%s: our copy is genuine, whole and current again", self._name)
-            logged = problem
+            # While a node is being filled, the details change with every entry.
+            is_like = _DETAILS.sub("", problem) == _DETAILS.sub("", logged)
+            if problem != logged and not (is_like and time.monotonic() < logged_at + MINUTE):
+                if problem:
+                    log.warning("%s: %s", self._name, problem)
+                else:
+                    log.info("%s: our copy is genuine, whole and current again", self._name)
+                logged, logged_at = problem, time.monotonic()
             with suppress(TimeoutError):
                 async with asyncio.timeout(patience if patience > 0 else self._until_next_check()):
                     await self._changed.wait()

@@ -26,6 +26,7 @@ from dnsbl_server.zonegen.walk import UntransferableError
 log = logging.getLogger(__name__)
 
 RETRY_SECONDS = 1
+_IDLE_SECONDS = 60  # between looks at whether the file is still there
 # Serials follow the clock, and run ahead of it when changes come fast. With a serial this far
 # ahead, a zone gets one new serial a second. So the clock alone gives a serial that is past all
 # earlier ones, when the record of them has been lost.
@@ -51,12 +52,16 @@ class Primary:
         self._announced: Version | None = None
         self._highest: list[int] = []  # the latest serial that this process has seen
         self._damaged = False
+        self._is_saved = True  # whether the store has the serial
         self._woken, self._round_ended = asyncio.Event(), asyncio.Event()
         self._noted, self._read_through, self._published_through = 1, 0, 0  # counts of changes
         tracker.listeners.append(self._note)
 
     async def settle(self, seconds: float) -> None:
         """Waits at most this long for the changes known now to be published."""
+        if self.version and not self.path.exists():
+            self._damaged, self._noted = True, self._noted + 1
+            self._woken.set()
         wanted = self._noted
         with suppress(TimeoutError):
             async with asyncio.timeout(seconds):
@@ -116,8 +121,8 @@ class Primary:
         limit = int(time.time()) + MAX_LEAD
         if is_after(self.version.serial + 1, limit):
             await asyncio.sleep(1 - time.time() % 1)
-        with suppress(TimeoutError):  # trouble with the store wakes no listener
-            async with asyncio.timeout(RETRY_SECONDS):
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_IDLE_SECONDS if self._is_saved else RETRY_SECONDS):
                 await self._woken.wait()
         self._woken.clear()
         self._damaged |= not self.path.exists()
@@ -218,7 +223,7 @@ class Primary:
         """Has the workers serve the serial, and only then tells the secondaries."""
         version, tracker = self.version, self._tracker
         assert version
-        state = zones.ZoneState(version.serial)
+        state, self._is_saved = zones.ZoneState(version.serial), True
         if tracker.mirror.states.get(self.zone) != state:
             try:
                 async with (
@@ -229,6 +234,7 @@ class Primary:
                     if not is_after(stored.serial, state.serial):  # else a newer is due
                         await zones.set_state(transaction, self.zone, state)
             except StoreError as error:  # signed questions get the new serial all the same
+                self._is_saved = False
                 if version != self._announced:
                     log.warning("zone %s: the serial is not saved yet: %s", self.zone, error)
             await asyncio.sleep(_FOR_WORKERS_SECONDS)

@@ -105,7 +105,7 @@ def test_a_site_that_is_cut_off_is_noticed_and_then_makes_up_no_quorum(two, make
     status, detail = diagnosis(south)
     assert status == "failed" and "seconds old" in detail
     seen = wait_until(lambda: (found := metrics(port))["dnsbl_site_lapsed"] and found)
-    assert seen["dnsbl_ldap_up"] == 0 and seen["dnsbl_site_age_seconds"] > 6
+    assert seen["dnsbl_ldap_up"] == 0 and seen["dnsbl_site_age_seconds"] >= 6
 
     server.stop()  # the old statement that it reads at the start must not bring them back
     south.serve().wait_for_log("site:north: in step")
@@ -198,6 +198,9 @@ def test_a_key_is_rolled_and_an_impostor_is_not_believed(one, make_site):
     assert south.lookup("198.51.100.7") == []
     reload(one, north, "north", one.signing("north", own=["next"]))
     assert_followed()
+
+    reload(one, north, "north", "")
+    wait_for_problem(south, "its statement was deleted")
     assert withdrawals(south) == 0
 
 

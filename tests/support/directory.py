@@ -126,7 +126,7 @@ class Node:
 
     def rebuild(self):
         """Stops it and empties its data, as the manual says. The caller starts it."""
-        self.process.stop()
+        self.kill()
         for file in (self.directory / "data").iterdir():
             file.unlink()
 

@@ -151,3 +151,31 @@ def test_a_zone_that_is_no_longer_a_secondary_loses_its_copy(pair):
             return not (await zones.states(reader) or await zones.has_name_under(reader, ZONE, b""))
 
     wait_until(lambda: second.in_store(is_gone))
+
+
+def test_a_changed_allowlist_file_is_transferred_from_a_zone_that_requires_a_key(pair):
+    first, second = pair
+    first.write("good.txt", "11.0.0.7\n")
+    first.write("domains.txt", ".spam.example\n")
+    first.write("good-domains.txt", "ham.spam.example\n")
+    first.configure(
+        f'{OUR_KEY}[access_keys.partner]\nkey = "{"k" * 16}"\n[lists.good]\nfiles = ["good.txt"]\n'
+        + "".join(
+            f'[lists.{name}]\nfiles = ["{name}.txt"]\nformat = "dnset"\n'
+            for name in ("domains", "good-domains")
+        ),
+        zone=f'notify = ["127.0.0.1:{second.port}"]\nrequire_key = true\n'
+        'lists = ["local", "domains"]\nallowlists = ["good", "good-domains"]',
+    )
+    first.in_store(lambda store: commit(store, [change("11.0.0.0/24")]))
+    primary, secondary = first.serve(), second.serve()
+    secondary.wait_for_log("AXFR from")
+    wait_until(lambda: second.lookup("11.0.0.8") not in ([], "SERVFAIL"))
+    assert (first.lookup("11.0.0.8"), second.lookup("11.0.0.7")) == ("REFUSED", [])
+    assert second.ask(f"www.spam.example.{ZONE}").answer
+    assert not second.ask(f"ham.spam.example.{ZONE}").answer
+
+    first.write("good.txt", "11.0.0.8\n")
+    primary.signal(signal.SIGHUP)
+    second.wait_for("11.0.0.8", [])
+    assert second.lookup("11.0.0.7") and secondary.log.count("AXFR from") == 1

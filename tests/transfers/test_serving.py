@@ -1,6 +1,7 @@
 """Transfers out of a running server, and who is refused."""
 
 import asyncio
+import shutil
 import socket
 import time
 from unittest import mock
@@ -265,3 +266,9 @@ def test_a_signed_reply_echoes_the_do_bit(primary, rdtype, dnssec):
     query.use_tsig(KEY)
     reply = next(transfer_messages(primary.port, query))
     assert reply.answer and reply.ednsflags == (dns.flags.DO if dnssec else 0)
+
+
+def test_a_transfer_right_after_the_cache_is_deleted_succeeds(primary):
+    before = transfer(primary.port)
+    shutil.rmtree(primary.directory / "dnsbl.db.cache" / "zones")
+    assert transfer(primary.port)[1:-1] == before[1:-1]
