@@ -1,21 +1,19 @@
-"""Reads text files as people save them: gzipped, with a BOM, in UTF-16 or Latin-1, any line end."""
+"""Reads text files as people save them: packed, with a BOM, in UTF-16 or Latin-1, any line end."""
 
 import codecs
-import gzip
-import io
 import sys
-import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
+from itertools import chain
 from pathlib import Path
-from typing import IO, cast
 
+from dnsbl_server.compression import unpacked_blocks
 from dnsbl_server.errors import DnsblError
 
 MAX_LINE_BYTES = 64 * 1024
 MAX_FILE_BYTES = 2 * 1024**3
 _CHUNK_BYTES = 1024 * 1024
-_GZIP_MAGIC = b"\x1f\x8b"
+_STRAY = "dnsbl-stray-bytes"  # the name of an error handler
 
 
 def read_chunks(
@@ -25,15 +23,25 @@ def read_chunks(
 
     UTF-16 and UTF-32 become UTF-8. Other bytes are left alone; `decode` reads them.
     """
+    return in_chunks(path, read_blocks(path, limit, unzip))
+
+
+def in_chunks(
+    label: object, blocks: Iterable[bytes], *, cut_long_lines: bool = False
+) -> Iterator[tuple[int, bytes]]:
+    """What `read_chunks` makes of blocks. Too long a line is refused, or given in pieces."""
     number, unfinished = 1, b""
-    for block in read_blocks(path, limit, unzip):
+    for block in blocks:
         data = unfinished + block
         # A final CR waits: it may be the first half of a CRLF.
         end = max(data.rfind(b"\n"), data.rfind(b"\r", 0, -1)) + 1
+        if cut_long_lines and len(data) - end > MAX_LINE_BYTES:
+            end = len(data) - 1
         chunk, unfinished = data[:end], data[end:]
         if b"\r" in chunk:
             chunk = chunk.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-        _check_line_lengths(path, number, chunk + unfinished)
+        if not cut_long_lines:
+            _check_line_lengths(label, number, chunk + unfinished)
         if chunk:
             yield number, chunk
             number += chunk.count(b"\n")
@@ -52,11 +60,22 @@ def read_text(path: Path, *, limit: int) -> str:
 
 
 def decode(line: bytes) -> str:
-    """UTF-8 if it is that, else Latin-1."""
-    try:
-        return line.decode().lstrip("\ufeff")  # joined files have a BOM in the middle
-    except UnicodeDecodeError:
-        return line.decode("latin-1")
+    """UTF-8, in which a byte that does not fit is Latin-1, as Windows extends it."""
+    return line.decode(errors=_STRAY).lstrip("\ufeff")  # joined files have a BOM in the middle
+
+
+def decode_pieces(pieces: Iterable[bytes]) -> Iterator[str]:
+    """Likewise for text that may be cut inside a character."""
+    return codecs.iterdecode(pieces, "utf-8", _STRAY)
+
+
+def _read_stray_byte(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    byte = error.object[error.start : error.start + 1]
+    return byte.decode("cp1252", "ignore") or byte.decode("latin-1"), error.start + 1
+
+
+codecs.register_error(_STRAY, _read_stray_byte)
 
 
 def wide_encoding(head: bytes) -> str | None:
@@ -73,36 +92,43 @@ def wide_encoding(head: bytes) -> str | None:
     return None
 
 
-def read_blocks(path: Path, limit: int, unzip: bool) -> Iterator[bytes]:
+def read_blocks(path: Path, limit: int, unzip: bool, label: str = "") -> Iterator[bytes]:
     """The same bytes as `read_chunks` gives, cut anywhere and with their own line ends."""
+    label = label or str(path)
     try:
         with ExitStack() as stack:
             raw = sys.stdin.buffer if str(path) == "-" else stack.enter_context(path.open("rb"))
-            stream: IO[bytes] | gzip.GzipFile = raw
-            if unzip and cast(io.BufferedReader, raw).peek(2).startswith(_GZIP_MAGIC):
-                stream = stack.enter_context(gzip.GzipFile(fileobj=raw))
-            block = stream.read(_CHUNK_BYTES)
-            encoding = wide_encoding(block)
+            blocks = iter(lambda: raw.read(_CHUNK_BYTES), b"")
+            if unzip:
+                blocks = _gathered(unpacked_blocks(label, raw.read, block_bytes=_CHUNK_BYTES))
+            first, size = next(blocks, b""), 0
+            encoding = wide_encoding(first)
             decoder = codecs.getincrementaldecoder(encoding)("replace") if encoding else None
-            size = len(block)
-            block = block.removeprefix(codecs.BOM_UTF8)
-            while block:
-                if size > limit:
-                    raise DnsblError(f"{path}: larger than the limit of {limit:,} bytes")
+            for block in filter(None, chain([first.removeprefix(codecs.BOM_UTF8)], blocks)):
+                if (size := size + len(block)) > limit:
+                    raise DnsblError(f"{label}: larger than the limit of {limit:,} bytes")
                 yield decoder.decode(block).encode() if decoder else block
-                block = stream.read(_CHUNK_BYTES)
-                size += len(block)
-    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-        raise DnsblError(f"{path}: the gzip data is damaged or cut short ({error})") from None
     except OSError as error:
-        raise DnsblError(f"{path}: {error.strerror or error}") from None
+        raise DnsblError(f"{label}: {error.strerror or error}") from None
 
 
-def _check_line_lengths(path: Path, number: int, data: bytes) -> None:
+def _gathered(blocks: Iterable[bytes]) -> Iterator[bytes]:
+    """Blocks of a full size, since a format is told from the first."""
+    held, size = [], 0
+    for block in blocks:
+        held.append(block)
+        if (size := size + len(block)) >= _CHUNK_BYTES:
+            yield b"".join(held)
+            held, size = [], 0
+    if held:
+        yield b"".join(held)
+
+
+def _check_line_lengths(label: object, number: int, data: bytes) -> None:
     start = 0
     while len(data) - start > MAX_LINE_BYTES:
         newline = data.rfind(b"\n", start, start + MAX_LINE_BYTES + 1)
         if newline < 0:
             line = number + data.count(b"\n", 0, start)
-            raise DnsblError(f"{path}:{line}: the line is longer than {MAX_LINE_BYTES:,} bytes")
+            raise DnsblError(f"{label}:{line}: the line is longer than {MAX_LINE_BYTES:,} bytes")
         start = newline + 1

@@ -13,7 +13,7 @@ app = typer.Typer()
 
 @app.command()
 def check(config: ConfigOption = None) -> None:
-    """Validate the configuration, its lists and its routing table, without serving."""
+    """Validate the configuration, and show how each list is read, without serving."""
     from dnsbl_server.export.outputs import check_maps
     from dnsbl_server.lists.check import check_list, check_table, routing_tables
 
@@ -29,6 +29,8 @@ def check(config: ConfigOption = None) -> None:
     for name in settings.lists:
         result = check_list(settings, name)
         print(printable(f"list {name}: {result.summary}"), flush=True)
+        for detail in result.details:
+            print(printable(f"  {detail}"), flush=True)
         for message in result.messages:
             say(f"list {name}: {message}")
         if not result.is_sound:

@@ -16,11 +16,11 @@ def check(one: FileList, config: Config, now: int) -> Result:
         advice = f"{effect}: mend its source; `dnsbl check` shows more"
         return failed("list", f"{one.name}: {one.problem or 'not loaded'}", advice)
     age = max(0, now - one.updated)
-    verb = "fetched" if settings.url else "changed"
+    verb = "fetched" if settings.source else "changed"
     entries = number_of(one.entries or 0, "entry", "entries")
     detail = f"{one.name}: {entries}, {verb} {format_duration(age)} ago"
-    if settings.url and age > _MISSED_FETCHES * settings.refresh + MINUTE:
+    if settings.source and age > _MISSED_FETCHES * settings.refresh + MINUTE:
         return failed("list", detail, f"the server fetches it: read {SERVER_LOG}")
-    if not settings.url and age > WEEK:
+    if not settings.source and age > WEEK:
         return warned("list", detail, "if a job should keep its files current, check that job")
     return passed("list", detail)

@@ -9,6 +9,7 @@ from itertools import chain, groupby
 from dnsbl_server.config import Config
 from dnsbl_server.errors import DnsblError, UsageError
 from dnsbl_server.escalation.wording import number_of
+from dnsbl_server.export.expiries import with_expiries
 from dnsbl_server.formats import ldif_zone, module_of
 from dnsbl_server.formats.entries import Entry
 from dnsbl_server.formats.rbldnsd import writer
@@ -37,6 +38,7 @@ async def current_zone_table(config: Config) -> ZoneTable:
     files, errors = read_files(config)
     for name, error in errors.items():
         raise DnsblError(f"list {name}: {error}; nothing was exported")
+    files = {name: with_expiries(compiled) for name, compiled in files.items()}
     async with open_store(config.database) as store:
         return await read_zone_table(Plan(config, files), store, int(time.time()))
 

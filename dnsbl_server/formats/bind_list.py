@@ -12,7 +12,15 @@ from dnslib import QTYPE
 
 from dnsbl_server.config.values import MAX_TTL
 from dnsbl_server.errors import InvalidValueError
-from dnsbl_server.formats.entries import Entry, Lines, Rows, content_of, is_dataset_line, listable
+from dnsbl_server.formats.entries import (
+    Context,
+    Entry,
+    Lines,
+    Rows,
+    content_of,
+    is_dataset_line,
+    listable,
+)
 from dnsbl_server.formats.txt import parse_txt
 from dnsbl_server.model import parse_code
 from dnsbl_server.reverse import ADDRESS_LABEL, parse_owner
@@ -54,7 +62,7 @@ def records_in(head: Sequence[str]) -> list[str]:
     )
 
 
-def read(lines: Lines) -> Rows:
+def read(lines: Lines, context: Context) -> Rows:
     """A name's A and TXT records need not be neighbours, so the entries come at the end."""
     zone = _Zone()
     for number, words in _records(lines):

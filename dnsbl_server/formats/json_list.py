@@ -1,48 +1,56 @@
-"""Lists as JSON: an object to a line, as Spamhaus publishes DROP, or an array of objects."""
+"""Lists as JSON: an object to a line as in Spamhaus DROP, an array, or arrays under keys.
+
+formats/json_walk.py finds the rows. Each is then read like a row of a table.
+"""
 
 import json
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, islice
+from typing import NamedTuple
 
 from dnsbl_server.errors import InvalidValueError
-from dnsbl_server.formats.entries import Entry, Lines, Rows, content_of
-from dnsbl_server.formats.fields import entries_of, field_name, fields_of, target_fields
+from dnsbl_server.formats import json_walk
+from dnsbl_server.formats.actions import Said
+from dnsbl_server.formats.cells import Kind, kind_of
+from dnsbl_server.formats.entries import (
+    Context,
+    CutShortError,
+    Entry,
+    Lines,
+    Rows,
+    content_of,
+    field_name,
+    fields_of,
+)
+from dnsbl_server.formats.groups import Groups, Path
+from dnsbl_server.formats.json_walk import Row, Walker
+from dnsbl_server.formats.rows import SAMPLE_ROWS, RowReader
 from dnsbl_server.text import quoted
 
-MAX_OBJECT_LINES, MAX_OBJECT_LENGTH = 200, 64 * 1024
-_START = re.compile(r'\{|\[\s*([{"\]]|$)')
-_BETWEEN = re.compile(r"[\s,\[\]]*")
-_SPAMHAUS_FIELDS = ("sblid", "asname")
+MAX_FIELDS = 500
+_START = re.compile(r'\{|\[\s*([{"\[\]]|$)')
+_SPAMHAUS_FIELDS = {"sblid", "asname"}
 
 
-class CutShortError(InvalidValueError):
-    """The end that the format promises is missing."""
+class _Flat(NamedTuple):
+    names: tuple[str, ...]
+    cells: list[str]
+    said: Said | None
 
 
 def claims(head: Sequence[str]) -> bool:
     return any(_START.match(line.strip()) for line in content_of(head)[:2])
 
 
-def read(lines: Lines) -> Rows:
-    wants_metadata, number = False, 0
-    for number, value in _values(lines):
-        try:
-            if isinstance(value, InvalidValueError):
-                raise value
-            fields = _fields(value)
-            if fields.get("type", "").lower() == "metadata":
-                wants_metadata = False
-                continue
-            wants_metadata = any(name in fields for name in _SPAMHAUS_FIELDS)
-            if not (target := target_fields(fields)):
-                raise InvalidValueError("the object has no field such as cidr, ip or asn")
-            entries = entries_of(fields, target)
-        except InvalidValueError as error:
-            yield number, error
-        else:
-            yield from ((number, entry) for entry in entries)
-    if wants_metadata:
-        yield number, CutShortError("the metadata line that ends a Spamhaus list is missing")
+def read(pieces: Lines, context: Context) -> Rows:
+    rows = _flat_rows(pieces, context)
+    first = list(islice(rows, SAMPLE_ROWS))
+    sample = ((row.names, row.cells) for _, row in first if isinstance(row, _Flat))
+    reader = RowReader(context, sample)
+    for number, row in chain(first, rows):
+        for found in reader.read(*row) if isinstance(row, _Flat) else [row]:
+            yield number, found
 
 
 def write(entries: Iterable[Entry]) -> Iterator[str]:
@@ -54,43 +62,74 @@ def write(entries: Iterable[Entry]) -> Iterator[str]:
     yield "\n]\n"
 
 
-def _fields(value: object) -> dict[str, str]:
-    if not isinstance(value, dict):
-        return {"target": value} if isinstance(value, str) else {}
-    return {
-        field_name(name): str(field).strip()
-        for name, field in value.items()
-        if isinstance(field, str | int)
-    }
-
-
-def _values(lines: Lines) -> Iterator[tuple[int, object]]:
-    """What stands between the brackets and commas, so that no array is held whole."""
-    decoder, text, start, open_arrays = json.JSONDecoder(), "", 0, 0
-    for number, line in lines:
-        is_too_long = number - start >= MAX_OBJECT_LINES or len(text) > MAX_OBJECT_LENGTH
-        if text and (is_too_long or line.startswith("{")):
-            yield start, _not_json(text)
-            text = ""
-        if not text and line.lstrip().startswith(("#", ";")):
+def _flat_rows(pieces: Lines, context: Context) -> Iterator[tuple[int, _Flat | InvalidValueError]]:
+    settings, groups = context.settings, Groups(context, "key")
+    filtered = {field_name(name) for name, _ in (*settings.where, *settings.at_least)}
+    walker = Walker(pieces, groups.is_wanted, lambda key: field_name(key) in filtered)
+    passed: dict[Path, Row] = {}  # the first item of each array that has shown no entry yet
+    wants_metadata, line = False, 0
+    for row in walker.rows():
+        if not isinstance(row, Row):
+            yield row
             continue
-        text, start, position = text + line + "\n", start if text else number, 0
-        while gap := _BETWEEN.match(text, position):
-            open_arrays += gap[0].count("[") - gap[0].count("]")
-            position = gap.end()
-            try:
-                value, position = decoder.raw_decode(text, position)
-            except (ValueError, RecursionError) as error:
-                is_unfinished = getattr(error, "pos", 0) >= len(text)
-                if not is_unfinished:
-                    yield start, _not_json(text[position:])
-                text = text[position:] if is_unfinished else ""
-                break
-            yield start, value
-            start = number
-    if text or open_arrays > 0:
-        yield start, CutShortError("the JSON ends before it is complete")
+        if not groups.is_wanted(row.path):
+            continue
+        if row.path and not (settings.rows or groups.has_entered(row.path)):
+            if not (row.key or json_walk.is_entry(row.value) or _is_name(row)):
+                if len(passed) < MAX_FIELDS:
+                    passed.setdefault(row.path, row)
+                continue
+            if odd := passed.get(row.path):
+                yield odd.line, InvalidValueError(f"{quoted(str(odd.value))} is not an entry")
+        names, cells = _fields(row)
+        if not row.path and "metadata" in map(str.lower, cells) and _is_metadata(names, cells):
+            wants_metadata = False
+            continue
+        line = row.line
+        wants_metadata = not (row.path or _SPAMHAUS_FIELDS.isdisjoint(map(str.lower, names)))
+        yield line, _Flat(names, cells, groups.enter(row.path))
+    if wants_metadata:
+        yield line, CutShortError("the metadata line that ends a Spamhaus list is missing")
 
 
-def _not_json(text: str) -> InvalidValueError:
-    return InvalidValueError(f"{quoted(text.strip())} is not JSON")
+def _is_name(row: Row) -> bool:
+    is_name = isinstance(row.value, str) and kind_of(row.value) is Kind.DOMAIN
+    return is_name and json_walk.is_key_of_names(row.path[-1])
+
+
+def _is_metadata(names: tuple[str, ...], cells: list[str]) -> bool:
+    return ("type", "metadata") in zip(map(field_name, names), map(str.lower, cells), strict=True)
+
+
+def _fields(row: Row) -> tuple[tuple[str, ...], list[str]]:
+    """The members of inner objects get dotted names. The items of an array get none."""
+    value = row.value
+    pairs = [("target", row.key)] if row.key else []
+    if isinstance(value, dict):
+        pairs += _members(value, "", json_walk.MAX_DEPTH)
+    elif isinstance(value, list):
+        pairs += (("", _cell(item)) for item in value)
+    else:
+        pairs.append(("" if row.key else "target", _cell(value)))
+    if row.around:
+        own = {name for name, _ in pairs}
+        pairs += ((name, _cell(item)) for name, item in row.around.items() if name not in own)
+    del pairs[MAX_FIELDS:]
+    return tuple(name for name, _ in pairs), [cell for _, cell in pairs]
+
+
+def _members(value: dict[str, object], prefix: str, depth: int) -> Iterator[tuple[str, str]]:
+    for key, item in value.items():
+        if isinstance(item, str):
+            # Only a reason keeps the blanks at its start, as `export` wrote them.
+            yield prefix + key, item.rstrip() if key == "reason" else item.strip()
+        elif isinstance(item, dict):
+            yield from _members(item, f"{prefix}{key}.", depth - 1) if depth else ()
+        elif not isinstance(item, list):
+            yield prefix + key, _cell(item)
+        elif len(item) == 1 and not isinstance(item[0], dict | list):
+            yield f"{prefix}{key}[]", _cell(item[0])
+
+
+def _cell(value: object) -> str:
+    return "" if value is None or isinstance(value, dict | list) else str(value).strip()

@@ -14,7 +14,7 @@ from dnsbl_server.config.federation import parse_dn
 from dnsbl_server.config.values import MAX_TTL
 from dnsbl_server.errors import InvalidValueError
 from dnsbl_server.formats import ldif
-from dnsbl_server.formats.entries import Entry, Lines, Rows, content_of
+from dnsbl_server.formats.entries import Context, Entry, Lines, Rows, content_of
 from dnsbl_server.formats.txt import parse_txt
 from dnsbl_server.model import ALWAYS_LISTED, LOOPBACK, NEVER_LISTED, format_code
 from dnsbl_server.reverse import ADDRESS_LABEL, LABEL_BITS, labels_of, parse_owner
@@ -41,7 +41,7 @@ def claims(head: Iterable[str]) -> bool:
     return is_ldif(content_of(head)[:10])
 
 
-def read_list(lines: Lines) -> Rows:
+def read_list(lines: Lines, context: Context) -> Rows:
     for number, found in read(lines):
         if isinstance(found, str):
             yield number, ValueError(found)

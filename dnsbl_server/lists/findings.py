@@ -4,8 +4,7 @@ from dataclasses import dataclass, field
 
 from dnsbl_server.errors import DnsblError
 from dnsbl_server.escalation.wording import number_of
-from dnsbl_server.formats.entries import Remark, TooWideError
-from dnsbl_server.formats.json_list import CutShortError
+from dnsbl_server.formats.entries import Context, CutShortError, Remark, TooWideError
 
 MAX_MESSAGES = 100
 MAX_BAD_LINES = 100_000
@@ -25,7 +24,16 @@ class Findings:
     is_blank: bool = False
     is_terminated: bool = True
     shares: tuple[float, float] = (0, 0)  # of the IPv4 and the IPv6 internet that are listed
+    sizes: tuple[float, float] = (0, 0)  # how many IPv4 and IPv6 addresses are
     next_expiry: int | None = None
+    layout: list[str] = field(default_factory=list)  # delimiters, columns and keys, in words
+    left_out: dict[str, int] = field(default_factory=dict)  # rows that are not entries, by why
+
+    def add(self, context: Context) -> None:
+        """What a reader has said about a file."""
+        self.layout += (text for text in context.layout if text not in self.layout)
+        for why, count in context.left_out.items():
+            self.left_out[why] = self.left_out.get(why, 0) + count
 
     def note(self, label: str, number: int, problem: ValueError | Remark) -> None:
         message = f"{label}:{number}: {problem}"

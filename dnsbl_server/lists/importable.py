@@ -1,12 +1,12 @@
 """Reads a list for `import`: as listings, one to a target, without exclusions."""
 
 from collections.abc import Iterable, Iterator
-from pathlib import Path
 
 from dnsbl_server.config.formats import LIST_FORMATS
 from dnsbl_server.config.lists import ListSettings
 from dnsbl_server.errors import DnsblError
-from dnsbl_server.formats.entries import Entry, TooWideError, listable
+from dnsbl_server.escalation.wording import number_of
+from dnsbl_server.formats.entries import Context, Entry, TooWideError, listable
 from dnsbl_server.index.packed import PackedTable
 from dnsbl_server.index.zone import ListGroup
 from dnsbl_server.lists.compiler import compile_list, findings_of
@@ -21,13 +21,14 @@ MAX_ENTRIES = 5_000_000
 MAX_SHARE = 0.05  # for rbldnsd files, whose entries have no limit on their width
 
 
-def read_importable(path: Path, format: str, now: int) -> tuple[list[Entry], Findings]:
-    settings = ListSettings(files=(path,), format=format)
+def read_importable(settings: ListSettings, now: int) -> tuple[list[Entry], Findings]:
+    """For settings with one file."""
+    (path,) = settings.files
     file = ListFile(path, settings.max_size, label="stdin" if str(path) == "-" else "")
-    (kind,) = formats_of([file], format)
+    (kind,) = formats_of([file], settings)
     if kind in LIST_FORMATS:
         findings = Findings(is_blank=file.is_blank)
-        entries = _read_entries(file, kind, findings)
+        entries = _read_entries(file, kind, Context(settings, file.head, now), findings)
     else:
         compiled = compile_list("", settings, [file], now)
         findings = findings_of(compiled)
@@ -38,10 +39,7 @@ def read_importable(path: Path, format: str, now: int) -> tuple[list[Entry], Fin
             raise DnsblError(f"{file.label} is too wide: it lists {share:.0%} of the internet")
         tables = [x.table for x in compiled.parts if x.kind == "addresses" and b"" in x.subzones]
         if not tables:
-            raise DnsblError(
-                f"{file.label}: the store holds addresses, and this lists none in the zone itself;"
-                " serve it as a [lists.NAME]"
-            )
+            raise _no_addresses(file)
         if len(tables) < len(compiled.parts):
             findings.remarks.append(f"{file.label}: subzones, names and records are left out")
         entries = _from_tables(file.label, tables, now)
@@ -50,6 +48,13 @@ def read_importable(path: Path, format: str, now: int) -> tuple[list[Entry], Fin
     chosen: dict[Target, Entry] = {}
     for entry in entries:
         target = entry.target
+        # Rows that have expired must not hide one for the same target that has not.
+        if (
+            (earlier := chosen.get(target))
+            and earlier.expires is not None
+            and earlier.expires <= now
+        ):
+            del chosen[target]
         is_test = isinstance(target, Network) and has_tests and LOOPBACK.contains(target)
         if entry.excluded or not (is_test or target == NEVER_LISTED):
             chosen[target] = entry if entry.excluded else chosen.get(target, entry)
@@ -62,12 +67,29 @@ def read_importable(path: Path, format: str, now: int) -> tuple[list[Entry], Fin
     return _without_exclusions(list(chosen.values()), now), findings
 
 
-def _read_entries(file: ListFile, kind: str, findings: Findings) -> Iterator[Entry]:
-    for number, found in file.entries(kind):
+def _read_entries(
+    file: ListFile, kind: str, context: Context, findings: Findings
+) -> Iterator[Entry]:
+    names = addresses = 0
+    for _, found in file.entries(kind, context, findings):
         if isinstance(found, Entry):
+            addresses += 1
             yield found
         else:
-            findings.note(file.label, number, found)
+            names += 1
+    if names and not addresses:
+        raise _no_addresses(file)
+    if names:
+        findings.remarks.append(f"{file.label}: its domain names are left out")
+    for why, count in findings.left_out.items():
+        findings.remarks.append(f"left out: {number_of(count, 'row')} {why}")
+
+
+def _no_addresses(file: ListFile) -> DnsblError:
+    return DnsblError(
+        f"{file.label}: the store holds addresses, and this lists none in the zone itself;"
+        " serve it as a [lists.NAME]"
+    )
 
 
 def _from_tables(label: str, tables: Iterable[PackedTable], now: int) -> Iterator[Entry]:

@@ -1,4 +1,4 @@
-"""Loads a [lists.NAME]: from the cache if it is unchanged, else from its files or its URL.
+"""Loads a [lists.NAME]: from the cache if it is unchanged, else from its files or its source.
 
 A version of a list is what its files held at one moment. It is known by a stamp, made of the
 files' sizes and times, which the compiled list carries with a digest of its settings. While both
@@ -11,27 +11,28 @@ versions, then the guards.
 
 import filecmp
 import logging
-import tempfile
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from dnsbl_server import __version__
 from dnsbl_server.config import Config
-from dnsbl_server.config.lists import ListSettings, label_of
+from dnsbl_server.config.lists import ListSettings
 from dnsbl_server.config.zones import lists_in_use
 from dnsbl_server.errors import DnsblError
 from dnsbl_server.escalation.wording import number_of
 from dnsbl_server.index.compiled import CompiledList, to_image
-from dnsbl_server.lists.cache import FetchState, ListCache, digest, rung_alarm
+from dnsbl_server.lists import downloads
+from dnsbl_server.lists.cache import ListCache, digest, rung_alarm
 from dnsbl_server.lists.compiler import compile_list, findings_of
 from dnsbl_server.lists.files import ListFile
-from dnsbl_server.times import MINUTE, format_instant
+from dnsbl_server.lists.schedule import FetchState
+from dnsbl_server.times import format_instant
 
 log = logging.getLogger(__name__)
 
 LOOK_SECONDS = 10  # how often the schedule of a download is looked at
-RETRY_SECONDS = 5 * MINUTE
 LOGGED_PROBLEMS = 10
 READ_ATTEMPTS = 3
 PAUSE_SECONDS = 0.3
@@ -44,7 +45,7 @@ _FIRST_SHARE = 0.5
 
 def fingerprint(settings: ListSettings, cache: Path | None, now: float) -> object:
     """A cheap value that changes whenever `load` has to be called again."""
-    if settings.url:
+    if settings.source:
         return now // min(settings.refresh, LOOK_SECONDS)
     return stamp(settings, settings.files), cache and rung_alarm(cache, settings, now)
 
@@ -59,7 +60,7 @@ def load(
 ) -> bytes | None:
     """The image of the list; None if `previous` is still current. Raises DnsblError."""
     kept = ListCache(cache, name) if cache else None
-    if settings.url and kept:
+    if settings.source and kept:
         return _load_download(name, settings, kept, previous, starting)
     return _load_files(name, settings, settings.files, kept, previous)
 
@@ -83,7 +84,7 @@ def files_stamp(config: Config, now: float) -> object:
     """A cheap value that changes whenever `read_files` may give something else."""
     return [
         stamp(settings, [ListCache(config.cache, name).download])
-        if settings.url
+        if settings.source
         else fingerprint(settings, config.cache, now)
         for name, settings in config.lists.items()
     ]
@@ -92,11 +93,11 @@ def files_stamp(config: Config, now: float) -> object:
 def inspect(name: str, settings: ListSettings, cache: Path) -> tuple[CompiledList | None, str]:
     """The last good version if there is one, and why the newest is not that."""
     kept, paths, error = ListCache(cache, name), settings.files, ""
-    if settings.url:
-        state = kept.read_state(settings.url)
-        paths, error = (kept.download,), state.error
+    if settings.source:
+        state = kept.read_state(settings.source)
+        paths, error = (kept.download,), state.problem(settings.refresh)
         if not state.confirmed:
-            return None, error or f"{label_of(settings.url)} has not been fetched yet"
+            return None, error or f"{settings.source_label} has not been fetched yet"
     _, cached = _cached(kept, settings)
     if cached and is_current(cached, settings, paths):
         return cached, error
@@ -106,15 +107,32 @@ def inspect(name: str, settings: ListSettings, cache: Path) -> tuple[CompiledLis
         return cached, str(refusal)
 
 
-def trial_fetch(name: str, settings: ListSettings) -> CompiledList:
-    """Fetches and compiles a list without keeping it."""
-    from dnsbl_server.lists.fetch import fetch  # an HTTP client would slow every start
+def preview(
+    name: str, settings: ListSettings, cache: Path, good: CompiledList | None, error: str
+) -> tuple[CompiledList | None, str]:
+    """As `inspect`, which gave `good` and `error`, with a download that the server has not taken.
 
-    assert settings.url
-    with tempfile.NamedTemporaryFile() as draft:
-        fetch(settings.url, draft, settings.max_size, {})
-        draft.flush()
-        return read_version(name, settings, [Path(draft.name)], None)
+    Fetches one if there is no good version and it is due. The server finds it in the cache.
+    """
+    kept, now = ListCache(cache, name), time.time()
+    try:
+        state = kept.read_state(settings.source)
+        if not good and state.is_due(settings.refresh, now, has_copy=kept.has_copy(state)):
+            with kept.locked():
+                state = kept.read_state(settings.source)
+                if state.is_due(settings.refresh, now, has_copy=kept.has_copy(state)):
+                    downloads.download(settings, kept, state, now)
+        if not kept.has_new(state):
+            return good, state.problem(settings.refresh) or error
+    except DnsblError as failure:
+        return good, str(failure)
+    try:
+        compiled = read_version(name, settings, [kept.new], good)
+    except DnsblError as refusal:
+        state.error = str(refusal)
+        return good, state.problem(settings.refresh)
+    has_failed_since = state.received != state.tried
+    return compiled, state.problem(settings.refresh) if has_failed_since else state.shortfall
 
 
 def _cached(
@@ -137,10 +155,13 @@ def _load_files(
     if cached and is_current(cached, settings, paths):
         _announce(name, cached)
         return image
+    # Losing an allowlist loses mail, so a restart does not excuse a version of one.
+    is_allowlist = settings.use != "blocklist"
     try:
-        return _keep(name, settings, read_version(name, settings, paths, previous), kept)
+        old = previous or (cached if is_allowlist else None)
+        return _keep(name, settings, read_version(name, settings, paths, old), kept)
     except DnsblError as error:
-        if not (cached and all(path.exists() for path in paths)):
+        if not (cached and (is_allowlist or all(path.exists() for path in paths))):
             raise
         log.error("list %s: %s; the last good list stays", name, error)
         return image
@@ -153,32 +174,38 @@ def _load_download(
     previous: CompiledList | None,
     starting: bool,
 ) -> bytes | None:
-    assert settings.url
-    state, now = kept.read_state(settings.url), time.time()
-    is_on_disk = bool(state.confirmed) and kept.download.exists()
-    pause = min(settings.refresh, RETRY_SECONDS) if state.error else settings.refresh
-    is_due = not 0 <= now - state.tried < pause or not (is_on_disk or state.error)
-    # At the start, an old download is better than a wait.
-    if (starting and not is_on_disk) or (is_due and not starting):
-        state.tried, state.error = now, ""
-        if not is_on_disk:
-            state.confirmed, state.conditions = 0, {}
-        kept.make_directory()
+    now, image = time.time(), None
+
+    def is_due(state: FetchState) -> bool:
+        # At the start, an old download is better than a wait.
+        has_copy = kept.has_copy(state)
+        is_spared = (starting and has_copy) or _is_unjudged(settings, kept, state)
+        return not is_spared and state.is_due(settings.refresh, now, has_copy=has_copy)
+
+    state = kept.read_state(settings.source)
+    if is_due(state) or _is_unjudged(settings, kept, state):
         try:
-            if image := _download(name, settings, kept, state, previous):
-                return image
+            with kept.locked():
+                if is_due(state := kept.read_state(settings.source)):
+                    downloads.download(settings, kept, state, now)
+                if _is_unjudged(settings, kept, state):
+                    image = _judge(name, settings, kept, state, previous)
         except (DnsblError, OSError) as error:
             state.error = str(error)
-        finally:
-            kept.write_state(state)
     # Also while fetches fail, so that the entries of the last download still expire.
-    image = _load_files(name, settings, [kept.download], kept, previous) if is_on_disk else None
-    if state.error and not image:
-        raise DnsblError(state.error)
+    if not image and kept.has_copy(state):
+        image = _load_files(name, settings, [kept.download], kept, previous)
+    if not image and (state.error or not previous):
+        state.error = state.error or "the last fetch was interrupted"
+        raise DnsblError(state.problem(settings.refresh))
     return image
 
 
-def _download(
+def _is_unjudged(settings: ListSettings, kept: ListCache, state: FetchState) -> bool:
+    return kept.has_new(state) and state.judged_with != _identity(settings)
+
+
+def _judge(
     name: str,
     settings: ListSettings,
     kept: ListCache,
@@ -186,24 +213,27 @@ def _download(
     previous: CompiledList | None,
 ) -> bytes | None:
     """Replaces the last download only with one that is fit to be served."""
-    from dnsbl_server.lists.fetch import fetch
-
-    assert settings.url
-    draft, image = kept.download.with_suffix(".draft"), None
-    try:
-        with draft.open("wb") as file:
-            conditions = fetch(settings.url, file, settings.max_size, state.conditions)
-        if conditions is not None:
-            if not (state.confirmed and filecmp.cmp(draft, kept.download, shallow=False)):
-                compiled = read_version(name, settings, [draft], previous)
-                draft.replace(kept.download)
-                compiled.notes["stamp"] = stamp(settings, [kept.download])
-                image = _keep(name, settings, compiled, kept)
-            state.conditions = conditions
-    finally:
-        draft.unlink(missing_ok=True)
-    state.confirmed = state.tried
-    return image
+    has_copy, compiled = kept.has_copy(state), None
+    if not (has_copy and filecmp.cmp(kept.new, kept.download, shallow=False)):
+        if has_copy and not previous:
+            with suppress(DnsblError):
+                previous = read_version(name, settings, [kept.download], None)
+        try:
+            compiled = read_version(name, settings, [kept.new], previous)
+        except DnsblError as error:
+            state.error, state.judged_with = str(error), _identity(settings)
+            kept.write_state(state)
+            return None
+        kept.new.replace(kept.download)
+    kept.new.unlink(missing_ok=True)
+    downloads.accept(state)
+    kept.write_state(state)
+    if not compiled:
+        return None
+    for remark in state.remarks[:LOGGED_PROBLEMS]:
+        log.warning("list %s: %s", name, remark)
+    compiled.notes["stamp"] = stamp(settings, [kept.download])
+    return _keep(name, settings, compiled, kept)
 
 
 def _keep(
@@ -236,7 +266,7 @@ def read_version(
     name: str, settings: ListSettings, paths: Sequence[Path], old: CompiledList | None
 ) -> CompiledList:
     """Raises DnsblError if the files cannot be read, or are not fit to replace `old`."""
-    label = label_of(settings.url) if settings.url else ""
+    label = settings.source_label
     whole = label or ", ".join(map(str, paths))
     for _ in range(READ_ATTEMPTS):
         before, modified = stamp(settings, paths), max(map(_modified, paths), default=0)
@@ -301,7 +331,7 @@ def _not_a_list(settings: ListSettings, new: CompiledList, old: CompiledList | N
     found = findings_of(new)
     if not new.entries and (found.bad_lines or found.titles):
         return f"nothing in it is an entry ({found.report()[0]})"
-    if settings.url and not new.entries:
+    if settings.url and not _rows(new):
         return "the download is empty"
     if old is None:
         return None
@@ -322,7 +352,11 @@ def _too_wide(settings: ListSettings, new: CompiledList, old: CompiledList | Non
         share, earlier = found.shares[index], before.shares[index] if before else 0
         if before and share > earlier + max(growth, earlier / 4):
             return f"it lists {share:.1%} of the {family} internet, up from {earlier:.1%}"
-        if not before and settings.url and share >= _FIRST_SHARE:
+        if (
+            not before
+            and (settings.source or settings.use != "blocklist")
+            and share >= _FIRST_SHARE
+        ):
             return f"it lists {share:.0%} of the {family} internet"
     return None
 
@@ -331,13 +365,19 @@ def _cut_short(settings: ListSettings, new: CompiledList, old: CompiledList | No
     found = findings_of(new)
     if found.cut_short and (not findings_of(old).cut_short if old else settings.url):
         return f"it is cut short ({found.cut_short})"
-    if old is None or new.entries > old.entries:
+    if old is None or _rows(new) > _rows(old):
         return None
-    is_large = old.entries >= LARGE
+    is_large = _rows(old) >= LARGE
     ends_badly = findings_of(old).is_terminated and not found.is_terminated
-    if ends_badly and (settings.url or (is_large and new.entries < 0.9 * old.entries)):
+    if ends_badly and (settings.url or (is_large and _rows(new) < 0.9 * _rows(old))):
         return "it is cut short: it ends in the middle of a line"
-    if settings.url and is_large and new.entries < old.entries / 2:
+    is_held_to_size = settings.source or settings.use != "blocklist"
+    if is_held_to_size and is_large and _rows(new) < _rows(old) / 2:
         left = number_of(new.entries, "entry", "entries")
         return f"it seems cut short: {left}, down from {old.entries:,}"
     return None
+
+
+def _rows(compiled: CompiledList) -> int:
+    """With those that were left out, since few rows above a score say nothing about the file."""
+    return compiled.entries + sum(findings_of(compiled).left_out.values())

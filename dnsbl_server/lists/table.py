@@ -7,6 +7,7 @@ from functools import partial
 from typing import NamedTuple
 
 from dnsbl_server.errors import DnsblError
+from dnsbl_server.formats.trailing import FIRST_WORDS, WATCHED_WORDS
 from dnsbl_server.index.packed import Arrays, PackedTable
 from dnsbl_server.index.zone import MAX_ANSWERS
 from dnsbl_server.native._scan import Collector
@@ -50,12 +51,13 @@ class Built(NamedTuple):
     table: PackedTable
     codes: set[int]
     shares: tuple[float, float]  # how much of the IPv4 and of the IPv6 internet is listed
+    sizes: tuple[float, float]  # and how many addresses
     duplicates: Sequence[Network] = ()  # the first of those that are given more than once
 
 
 class TableBuilder:
     def __init__(self, forced_code: int | None = None) -> None:
-        self.collector = Collector(forced_code or 0)
+        self.collector = Collector(forced_code or 0, " ".join(FIRST_WORDS), " ".join(WATCHED_WORDS))
         self.entries = self._added = 0
 
     def add(self, networks: Sequence[Network], value: int) -> None:
@@ -85,8 +87,8 @@ class TableBuilder:
         by_octet = overlap is Overlap.ALL_BY_OCTET
         merge = partial(_merge, overlap, unions)
         repeated: dict[int, list[tuple[int, int, int]]] = {4: [], 6: []}
-        hosts, steps, share4 = self.collector.resolve(4, by_octet, merge, repeated[4])
-        _, steps6, share6 = self.collector.resolve(
+        hosts, steps, share4, size4 = self.collector.resolve(4, by_octet, merge, repeated[4])
+        _, steps6, share6, size6 = self.collector.resolve(
             6, False, partial(_merge, Overlap.FIRST, unions) if by_octet else merge, repeated[6]
         )
         names = self.collector.resolve_names(merge)
@@ -96,7 +98,7 @@ class TableBuilder:
             for version, found in repeated.items()
             for high, low, length in found
         ]
-        return Built(PackedTable(arrays), codes, (share4, share6), duplicates)
+        return Built(PackedTable(arrays), codes, (share4, share6), (size4, size6), duplicates)
 
 
 def odd_lines(

@@ -18,15 +18,15 @@ def series(lists: list[FileList], config: Config, now: int) -> Iterator[Metric]:
     )
     yield family(
         "list_age_seconds",
-        "Time since a list's files changed, or its URL was last fetched.",
+        "Time since a list's files changed, or it was last fetched.",
         "list",
         ((one.name, now - one.updated) for one in lists if one.updated is not None),
     )
     yield family(
         "list_refresh_seconds",
-        "How often a list's URL is fetched.",
+        "How often a list is fetched.",
         "list",
-        ((one.name, it.refresh) for one in lists if (it := config.lists[one.name]).url),
+        ((one.name, it.refresh) for one in lists if (it := config.lists[one.name]).source),
     )
     yield family(
         "list_up",

@@ -5,7 +5,9 @@ from typing import final
 class Collector:
     """The entries of one dataset and their values. The value 0 is an exclusion."""
 
-    def __init__(self, forced_code: int = 0, /) -> None: ...
+    def __init__(self, forced_code: int = 0, first: str = "", watched: str = "", /) -> None:
+        """`scan` leaves a line whose text starts with a `first` word, or has a `watched` one."""
+
     def value(self, code: int, text: bytes, /) -> int:
         """The number of an answer. Its text ends at a NUL, or after 255 bytes."""
 
@@ -34,10 +36,11 @@ class Collector:
         merge: Callable[[int, int], int],
         duplicates: list[tuple[int, int, int]] = ...,
         /,
-    ) -> tuple[tuple[bytes, ...], tuple[bytes, ...], float]:
-        """Uses up a family's networks. Returns the arrays of its hosts and of its steps, and the
-        share of the internet that the steps list. `merge` gets the earlier value first. The first
-        100 repeated networks go to `duplicates`: high and low 64 bits, and prefix length."""
+    ) -> tuple[tuple[bytes, ...], tuple[bytes, ...], float, float]:
+        """Uses up a family's networks. Returns the arrays of its hosts and of its steps, the share
+        of the internet that the steps list, and the number of addresses listed. `merge` gets the
+        earlier value first. The first 100 repeated networks go to `duplicates`: high and low 64
+        bits, and prefix length."""
 
     def resolve_names(self, merge: Callable[[int, int], int], /) -> tuple[bytes, ...]:
         """Uses up the names, and returns their arrays."""

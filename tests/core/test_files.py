@@ -31,7 +31,7 @@ def test_a_crlf_across_two_blocks_is_one_line_end(tmp_path):
     ("data", "cause"),
     [
         (b"a\nb\n" + b"x" * 70_000 + b"\n", "list:3: the line is longer"),
-        (gzip.compress(b"\n" * 3_000_000), "larger than the limit of 2,000,000"),
+        (gzip.compress((b"x" * 99 + b"\n") * 30_000), "larger than the limit of 2,000,000"),
         (gzip.compress(b"192.0.2.1\n")[:-5], "cut short"),
     ],
     ids=["line", "bomb", "cut"],

@@ -13,6 +13,7 @@ with atheris.instrument_imports(include=["dnsbl_server.formats", "dnsbl_server.l
     from tests.support.lists import NOW, SAMPLES, compiled, compiled_by_python
 
 from dnsbl_server.config.formats import FORMATS
+from dnsbl_server.config.lists import ListSettings
 from dnsbl_server.errors import DnsblError
 from dnsbl_server.index.compiled import from_image, to_image
 from dnsbl_server.lists.table import Dialect, Grammar, Overlap, TableBuilder, odd_lines
@@ -51,7 +52,7 @@ def check(data):
         assert to_image(from_image(image)) == image
     if data[0] == IMPORT:
         with suppress(DnsblError):
-            read_importable(DIRECTORY / "list0", format, NOW)
+            read_importable(ListSettings(files=(DIRECTORY / "list0",)), NOW)
 
 
 def seeds():

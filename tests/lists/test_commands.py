@@ -1,12 +1,24 @@
 """import, export and check."""
 
+import asyncio
 import csv
 import io
 import json
+from unittest import mock
 
 import pytest
 
+from dnsbl_server.admin import importing, manual
+from dnsbl_server.config import load_config
+from dnsbl_server.config.lists import ListSettings
+from dnsbl_server.errors import DnsblError
+from dnsbl_server.formats import csv_list, json_list
+from dnsbl_server.formats.entries import Entry
+from dnsbl_server.lists.importable import read_importable
+from dnsbl_server.model import Author
 from dnsbl_server.store import listings
+from dnsbl_server.store.database import StoreError
+from dnsbl_server.targets import Network
 from tests.support.lists import compiled, said
 
 
@@ -91,6 +103,115 @@ def test_every_export_reads_back_as_the_zone_answers(site, tmp_path):
         *("192.0.2.0/24", "192.0.2.7", "198.51.100.0", "198.51.100.2/31", "2001:db8::/48")
     ]
     assert "192.0.2.0/24" in site.run("export", "--format", "rspamd").stdout
+
+
+def test_export_keeps_the_expiries_of_a_file(site):
+    site.write("plain", "198.51.100.5\n")
+    site.write(
+        "table",
+        "ip,reason,expires\n192.0.2.0/25,spam,2090-01-01T00:00:00Z\n192.0.2.128/25,spam,never\n"
+        "198.51.100.4/31,,2091-01-01T00:00:00Z\n",
+    )
+    site.configure('[lists.x]\nfiles = ["plain", "table"]', zone='lists = ["x"]')
+    rows = json.loads(site.run("export", "--format", "json").stdout)
+    assert {row["target"]: row["expires"] for row in rows} == {
+        "192.0.2.0/25": "2090-01-01T00:00:00Z",
+        "192.0.2.128/25": None,
+        "198.51.100.4": "2091-01-01T00:00:00Z",
+        "198.51.100.5": None,
+    }
+    assert "2 temporary listings will" in site.run("export", "--format", "bind").stderr
+
+
+@pytest.mark.parametrize("writer", [csv_list, json_list])
+def test_any_reason_survives_an_export(tmp_path, writer):
+    reasons = [" leading", "  =two", "'quoted'", "$" * 254, "whitelisted", "192.0.2.99", "24", "#1"]
+    entries = [Entry(Network.host(4, 0xC0000200 + x), y, 0x7F000002) for x, y in enumerate(reasons)]
+    (path := tmp_path / "list").write_text("".join(writer.write(entries)))
+    assert read_importable(ListSettings(files=(path,)), 0)[0] == entries
+
+
+def test_an_outside_allowlist_counts_in_exports_and_maps(site):
+    site.write("bad", "192.0.2.0/30\n")
+    site.write("good.cidr", "192.0.2.0/31 permit\n192.0.2.0 reject\n")
+    tables = '[lists.bad]\nfiles = ["bad"]\n[lists.good]\nfiles = ["good.cidr"]'
+    site.configure(tables, zone='lists = ["bad"]\nallowlists = ["good"]')
+    for format in ("plain", "rspamd"):
+        assert site.run("export", "--format", format).stdout == "192.0.2.0\n192.0.2.2/31\n"
+    assert "  allows 1 IPv4 address\n    192.0.2.1\n" in site.run("check").stdout
+    (site.directory / "good.cidr").unlink()
+    for format in ("plain", "rspamd"):
+        assert "good.cidr" in site.run("export", "--format", format, status=1).stderr
+
+
+def test_check_shows_how_it_read_a_list(site):
+    site.write(
+        "feed",
+        "net;bits;verdict;why\n192.0.2.0;24;block;x\n192.0.2.0;25;allow;\n2001:db8::;63;block\n",
+    )
+    site.write("names", "||bad.example^\n")
+    site.configure('[lists.x]\nfiles = ["feed", "names"]\ncolumns = { reason = "why" }')
+    assert "are for tables and JSON" in site.run("check", status=1).stderr
+    site.configure('[lists.x]\nfiles = ["feed", "names"]', zone='lists = ["x"]')
+    assert site.run("check").stdout.splitlines()[:-1] == [
+        "list x: 4 entries (csv, adblock)",
+        "  fields separated by semicolons, with a header",
+        "  address in column 'net', length in column 'bits', action in column 'verdict'",
+        "  left out: 1 row marked 'allow'",
+        "  lists 128 IPv4 addresses, 2 IPv6 /64 networks, 1 domain",
+        '    192.0.2.128/25  127.0.0.2  "Listed in x"',
+        '    2001:db8::/63  127.0.0.2  "Listed in x"',
+        '    .bad.example  127.0.0.2  "Listed in x"',
+    ]
+
+
+def test_import_takes_columns_and_filters(site):
+    site.write("feed", "192.0.2.0,24,spam,90\n198.51.100.0,24,scan,90\n203.0.113.0,24,spam,5\n")
+    assert "--columns ip,length" in site.run("import", "feed", status=1).stderr
+    filters = ["--where", "reason=spam", "--at-least", "score=50"]
+    result = site.run("import", "feed", "--columns", "ip,length,reason,score", *filters)
+    assert "left out: 1 row below `at_least`" in result.stderr
+    assert {key: x.reason for key, x in stored(site).items()} == {"192.0.2.0/24": "spam"}
+    assert "'ip' is not one of" in site.run("import", "feed", "--columns", "ip=1", status=2).stderr
+
+
+def imported(site, count, on_progress):
+    entries = [Entry(Network.host(4, 0x0B000000 + x)) for x in range(count)]
+    config, author = load_config(site.directory / "dnsbl.toml"), Author("alice", "import")
+    with mock.patch.object(importing, "BATCH", 2):
+        return asyncio.run(importing.import_entries(config, author, entries, "", None, on_progress))
+
+
+def test_a_long_import_lets_others_write_between_its_batches(site):
+    def delist_the_first(done):
+        if done == 2:
+            site.run("delist", "11.0.0.0")
+
+    assert imported(site, 5, delist_the_first) == ["imported 5"]
+    assert list(stored(site)) == [f"11.0.0.{x}" for x in range(1, 5)]
+
+
+def test_its_batches_wait_for_one_approval(site):
+    site.configure(
+        '[accountability]\nadministrators = ["alice", "bob"]\nsecond_approval = ["permanent"]'
+    )
+    assert imported(site, 5, lambda done: None)[0].startswith("5 waiting")
+
+
+def test_an_import_that_is_stopped_says_how_far_it_got(site):
+    report, failures = manual.report, [StoreError("the disk is full"), None]
+
+    async def failing(*arguments, **options):
+        if failure := failures.pop():
+            raise failure
+        return await report(*arguments, **options)
+
+    with (
+        mock.patch.object(manual, "report", failing),
+        pytest.raises(DnsblError, match="first 2 of 5"),
+    ):
+        imported(site, 5, lambda done: None)
+    assert len(stored(site)) == 2
 
 
 def test_a_failed_export_leaves_the_old_file(site):

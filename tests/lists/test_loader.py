@@ -1,18 +1,18 @@
 """Caching, downloads, and what keeps a bad version out of service."""
 
 import gzip
+import re
 import resource
 import time
 from unittest import mock
 
 import pytest
 
-from dnsbl_server.config.lists import ListSettings
 from dnsbl_server.errors import DnsblError
 from dnsbl_server.index.compiled import from_image
 from dnsbl_server.lists import loader
 from dnsbl_server.times import HOUR, format_instant
-from tests.support.lists import said
+from tests.support.lists import Slot, said
 from tests.support.processes import wait_until
 from tests.support.publisher import Publisher
 
@@ -29,25 +29,6 @@ UNFIT = {
     "of the IPv4 internet": GOOD + "".join(f"{x}.0.0.0/8\n" for x in range(20, 40)).encode(),
     "of the IPv6 internet": b":2:text\n" + GOOD + b"2000::/4\n",
 }
-
-
-class Slot:
-    """Calls the loader as the server does."""
-
-    def __init__(self, directory, **settings):
-        self.cache, self.settings, self.served = directory / "cache", ListSettings(**settings), None
-
-    def load(self, later=0):
-        with mock.patch("time.time", return_value=time.time() + later):
-            image = loader.load(
-                "x", self.settings, self.cache, self.served, starting=not self.served
-            )
-        self.served = from_image(image) if image else self.served
-        return image
-
-    def restart(self, later=0):
-        self.served = None
-        return self.load(later)
 
 
 @pytest.fixture
@@ -193,7 +174,7 @@ def test_a_bad_download_leaves_the_last_good_one(tmp_path, publisher, reason, bo
     assert len(publisher.statuses) == asked
     assert slot.restart(later=HOUR + 20) == image
     publisher.publish(GOOD + b"198.51.100.1\n")
-    assert from_image(slot.load(later=HOUR + 400)).entries == 201
+    assert from_image(slot.load(later=2 * HOUR + 10)).entries == 201
 
 
 def test_entries_of_a_download_expire_while_fetches_fail(tmp_path, publisher):
@@ -215,7 +196,7 @@ def test_the_server_follows_a_url(site, publisher):
     publisher.publish(GOOD)
     site.wait_for("192.0.2.1", ["127.0.0.2"])
     publisher.publish(UNFIT["HTML page"])
-    wait_until(lambda: "not a list; the last good list stays" in server.log)
+    wait_until(lambda: re.search("not a list .*; the last good list stays", server.log))
     assert site.lookup("192.0.2.2", "TXT") == ["Listed in x"]
 
 
@@ -239,9 +220,12 @@ def write_sparse(path):
     ("reason", "write"),
     [
         ("larger than the limit", write_sparse),
-        ("line is longer", lambda path: path.write_bytes(gzip.compress(b"1" * 2**20) * 9000)),
         (
-            "larger than the limit",
+            "unpacks to more than|line is longer",
+            lambda path: path.write_bytes(gzip.compress(b"1" * 2**20) * 9000),
+        ),
+        (
+            "unpacks to more than",
             lambda x: x.write_bytes(gzip.compress(b"1.1.1.1\n" * 2**17) * 300),
         ),
         ("bad lines", lambda path: path.write_bytes(b"1.1.1.1\n" + b"?\n" * 10**6)),
@@ -254,4 +238,4 @@ def test_oversized_input_is_refused_under_a_memory_cap(site, reason, write):
     result = site.run(
         "check", status=1, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_AS, (cap, cap))
     )
-    assert reason in result.stderr
+    assert re.search(reason, result.stderr)

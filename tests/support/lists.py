@@ -4,20 +4,31 @@ import bz2
 import gzip
 import io
 import lzma
+import time
+import tomllib
 import zipfile
+from ipaddress import collapse_addresses, ip_network
+from pathlib import Path
 from unittest import mock
 
 import zstandard
 
 from dnsbl_server.config.lists import ListSettings
+from dnsbl_server.config.reader import read_table
+from dnsbl_server.index.compiled import from_image
+from dnsbl_server.index.packed import keys_of_names
 from dnsbl_server.index.protocol import SUBJECT
+from dnsbl_server.index.zone import ListGroup
+from dnsbl_server.lists import loader
 from dnsbl_server.lists.compiler import compile_list
 from dnsbl_server.lists.files import ListFile
+from dnsbl_server.lists.flatten import entries_of
 from dnsbl_server.lists.table import TableBuilder
 from dnsbl_server.model import format_code
-from dnsbl_server.names import to_wire
-from dnsbl_server.targets import parse_address
+from dnsbl_server.names import flipped, to_text, to_wire
+from dnsbl_server.targets import parse_address, parse_network
 
+CASES = Path(__file__).parents[1] / "formats/cases"
 NOW = 1_800_000_000
 DEFAULT = ["127.0.0.2 Listed in demo"]
 ZONE_FILE = """\
@@ -120,12 +131,57 @@ SAMPLES = {
         "spam.example\n.bad.example\n!good.bad.example.org\n",
         {"spam.example": DEFAULT, "x.spam.example": [], "x.bad.example": DEFAULT},
     ),
+    "hosts": (
+        "hosts",
+        "127.0.0.1 localhost\n::1 ip6-localhost\n0.0.0.0 ads.example www.ads.example # why\n",
+        {"ads.example": DEFAULT, "www.ads.example": DEFAULT, "x.ads.example": [], "0.0.0.0": []},
+    ),
+    "adblock": (
+        "adblock",
+        "! Title: x\n||ads.example^\n@@||ok.ads.example^\n||192.0.2.1^\n||a.example/banner\n",
+        {"x.ads.example": DEFAULT, "ok.ads.example": [], "a.example": [], "192.0.2.1": DEFAULT},
+    ),
+    "ipset": (
+        "ipset",
+        'create bl hash:net\nadd bl 192.0.2.0/24 comment "a b"\nadd bl 192.0.2.7 nomatch\n',
+        {"192.0.2.1": DEFAULT, "192.0.2.7": []},
+    ),
+    "csv without a header": (
+        "csv",
+        "64500|EXAMPLE|192.0.2.1|block\n64500|EXAMPLE|192.0.2.2|allow\n",
+        {"192.0.2.1": DEFAULT, "192.0.2.2": []},
+    ),
+    "json under keys": (
+        "json",
+        '{"meta": {"n": 2},\n "data": {"block": [{"ip": "192.0.2.0", "mask": 24}],\n'
+        ' "allow": ["192.0.2.2"]}}\n',
+        {"192.0.2.1": DEFAULT, "192.0.2.2": []},
+    ),
     "combined": (
         "combined",
         "$DATASET dnset @\nspam.test :4:$\n",
         {"spam.test": ["127.0.0.4 spam.test"]},
     ),
 }
+
+
+class Slot:
+    """Calls the loader as the server does."""
+
+    def __init__(self, directory, **settings):
+        self.cache, self.settings, self.served = directory / "cache", ListSettings(**settings), None
+
+    def load(self, later=0):
+        with mock.patch("time.time", return_value=time.time() + later):
+            image = loader.load(
+                "x", self.settings, self.cache, self.served, starting=not self.served
+            )
+        self.served = from_image(image) if image else self.served
+        return image
+
+    def restart(self, later=0):
+        self.served = None
+        return self.load(later)
 
 
 def zipped(members, method=zipfile.ZIP_DEFLATED):
@@ -158,13 +214,39 @@ def compiled_by_python(directory, *contents, **settings):
         return compiled(directory, *contents, **settings)
 
 
+def settings_of(toml):
+    """The keywords for `compiled` that these lines of a [lists.NAME] give."""
+    table = tomllib.loads(toml)
+    settings = read_table(ListSettings, {"files": "x", **table}, "", CASES)
+    return {key: getattr(settings, key) for key in table}
+
+
+def listed(compiled):
+    """All that is listed, with a space between: the fewest networks, then the names."""
+    found = []
+    for part in compiled.parts:
+        if part.kind == "addresses" and part.subzones:
+            entries = entries_of(ListGroup("", (part.table,), 0), None, NOW)
+            networks = [ip_network(str(entry.target)) for entry in entries]
+            for version in (4, 6):
+                joined = collapse_addresses(x for x in networks if x.version == version)
+                found += (str(parse_network(str(network))) for network in joined)
+        elif part.kind == "names":
+            for name in map(flipped, keys_of_names(part.table)):
+                own, below = (bool(part.table.lookup_name(x + name)[1]) for x in (b"", b"\1\0"))
+                found += [("." if own else "*.") * below + to_text(name)] * (own or below)
+    return " ".join(found)
+
+
 def said(compiled, subject):
     """The answers for an address or a name, each as `CODE text`."""
     hits = []
     for part in compiled.parts:
+        if not part.subzones:
+            continue
         if part.kind == "names":
             hits += part.table.lookup_name(to_wire(subject))[1]
-        elif part.kind != "records" and subject[-1] not in "ghijklmnopqrstuvwxyz":
+        elif part.kind != "records" and (":" in subject or subject[-1].isdigit()):
             hits += part.table.lookup(parse_address(subject))
     texts = [hit.text.replace(SUBJECT, subject.encode()).decode("utf-8", "replace") for hit in hits]
     return [

@@ -12,8 +12,6 @@ typedef struct { bool ipv6; Address first; int length; } Network;
 typedef struct { char key[MAX_NAME]; size_t start; int covers; } Domain;
 typedef struct { uint32_t code; Text text; bool is_default; } Answer;
 
-static inline bool is_digit(char c) { return c >= '0' && c <= '9'; }
-static inline bool is_letter(char c) { return (c | 0x20) >= 'a' && (c | 0x20) <= 'z'; }
 static inline bool is_blank(char c) { return c == ' ' || c == '\t'; }
 static inline bool ends_entry(char c) { return c == '\n' || c == '#' || c == ';'; }
 
@@ -161,22 +159,17 @@ static bool read_reason(const char *at, const char *end, Answer *answer)
     return is_letter(*at) && stop == end && answer->text.size <= MAX_TEXT;
 }
 
-/* Whether the text starts like a word of formats/access.py. */
-static bool may_allow(const char *at)
+/* Whether formats/plain.py has to account for what follows a target. */
+static bool needs_accounting(const Collector *self, const Network *network, const char *at, const char *end)
 {
-    static const char *const STEMS[] = {
-        "ok", "dunno", "permit", "allow", "accept", "whitelist", "relay", "skip", "friend", "pass",
-        "ignore", "trusted", "info", "warn", "prepend", "filter", "hold", "bcc", "redirect",
-    };
-    at += *at == '"' || *at == '\'';
-    for (size_t i = 0; is_letter(*at) && i < sizeof STEMS / sizeof *STEMS; i++) {
-        size_t size = 0;
-        while (STEMS[i][size] && (at[size] | 0x20) == STEMS[i][size])
-            size++;
-        if (!STEMS[i][size])
+    if (*at == '#')
+        return false;
+    for (const char *each = at; each < end; each++)
+        if (*each < ' ' || *each > '~')
             return true;
-    }
-    return false;
+    uint64_t octet = network->first.high >> 56;
+    bool is_sink = !network->ipv6 && (octet == 0 || octet == 127); /* as in a hosts file */
+    return is_sink || has_watched_word(self, at, end) || has_exposed_figure(at, end);
 }
 
 PyObject *collector_scan(PyObject *object, PyObject *arguments)
@@ -207,7 +200,12 @@ PyObject *collector_scan(PyObject *object, PyObject *arguments)
         if (!at || network.length < shortest[network.ipv6])
             break;
         end = *at == '\n' ? at : memchr(at, '\n', (size_t)(chunk + size - at));
-        if (at != end && (dialect == PLAIN || dialect == NAMES) && may_allow(at))
+        if (at != end && dialect == PLAIN && needs_accounting(self, &network, at, end))
+            break;
+        /* A name that ends in a number is an address, and the key starts with the last label. */
+        if (dialect == NAMES && is_digit(domain.key[domain.start + 1]))
+            break;
+        if (dialect == NAMES && !ends_entry(*at) && *at != ':' && has_watched_word(self, at, end))
             break;
         Answer answer = {code, {text, (size_t)text_size}, true};
         if (at != end && dialect != TRIVIAL && !(dialect == PLAIN ? read_reason : read_value)(at, end, &answer))

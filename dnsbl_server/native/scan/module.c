@@ -31,11 +31,15 @@ bool add_network(Collector *self, bool ipv6, Address first, int length, uint32_t
 static PyObject *collector_new(PyTypeObject *type, PyObject *arguments, PyObject *Py_UNUSED(keywords))
 {
     unsigned code = 0;
-    if (!PyArg_ParseTuple(arguments, "|I", &code))
+    const char *first = "", *watched = "";
+    if (!PyArg_ParseTuple(arguments, "|Iss", &code, &first, &watched))
         return NULL;
     Collector *self = (Collector *)PyType_GenericAlloc(type, 0);
-    if (self)
+    if (self) {
         self->forced_code = code;
+        add_words(self->first_words, (Text){first, strlen(first)});
+        add_words(self->watched_words, (Text){watched, strlen(watched)});
+    }
     return (PyObject *)self;
 }
 

@@ -141,6 +141,28 @@ static double share_of(const Vector *steps, bool ipv6)
     return (double)listed / (double)(high - low);
 }
 
+/* How many addresses the steps and the hosts list. */
+static double size_of(const Vector *steps, const Vector *hosts, bool ipv6)
+{
+    const Step *step = steps->items;
+    const Pair *host = hosts->items;
+    double size = 0;
+    for (size_t i = 0; i < steps->count; i++) {
+        if (!step[i].value)
+            continue;
+        Address first = step[i].at, end = i + 1 < steps->count ? step[i + 1].at : (Address){0, 0};
+        /* Wraps at the end of the space, so one is taken off first and added back. */
+        uint64_t high = end.high - first.high - (end.low <= first.low), low = end.low - first.low - 1;
+        size += ipv6 ? (double)high * 0x1p64 + (double)low + 1 : (double)(high >> 32) + 1;
+    }
+    for (size_t i = 0, passed = 0; i < hosts->count; i++) {
+        while (passed < steps->count && step[passed].at.high >> 32 <= host[i] >> 32)
+            passed++;
+        size += !(passed && step[passed - 1].value);
+    }
+    return size;
+}
+
 static PyObject *pack_steps(const Vector *steps, bool ipv6)
 {
     const Step *step = steps->items;
@@ -183,7 +205,8 @@ PyObject *collector_resolve(PyObject *object, PyObject *arguments)
         drop_idle_steps(&steps);
         PyObject *packed_hosts = ipv6 ? PyTuple_New(0) : pack_ipv4(hosts.items, hosts.count);
         if (packed_hosts)
-            result = Py_BuildValue("NNd", packed_hosts, pack_steps(&steps, ipv6), share_of(&steps, ipv6));
+            result = Py_BuildValue("NNdd", packed_hosts, pack_steps(&steps, ipv6), share_of(&steps, ipv6),
+                                   size_of(&steps, &hosts, ipv6));
     }
     free(hosts.items);
     free(blocks.items);

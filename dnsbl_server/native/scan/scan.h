@@ -7,6 +7,7 @@
 #include <string.h>
 
 enum { ANSWER_HEAD = 6, MAX_TEMPLATE = 255, MAX_TEXT = 254, MAX_NAME = 254, VARIABLES = 10 };
+enum { WORD_BITS = 65521, WORD_BYTES = WORD_BITS / 8 + 1 };
 enum { ITSELF = 1, SUBDOMAINS = 2 }; /* what the entry of a domain name covers */
 
 typedef struct { const char *data; size_t size; } Text;
@@ -26,6 +27,7 @@ typedef struct {
     Vector ends, runs;    /* uint32_t, char: value n is the answer that ends at ends[n - 1] */
     uint64_t *recent;     /* values, each below its hash */
     uint32_t forced_code; /* if not 0, the code of every value */
+    uint8_t first_words[WORD_BYTES], watched_words[WORD_BYTES]; /* see words.c */
 } Collector;
 
 /* What fails returns false, 0 or NULL with an exception set. */
@@ -42,6 +44,13 @@ PyObject *pack_ipv4(const Pair *pairs, size_t count);
 PyObject *pack_values(const Pair *pairs, size_t count);
 bool sort_pairs(Vector *pairs);
 bool sort_blocks(Vector *blocks);
+void add_words(uint8_t *set, Text words);
+/* `end` is the line's newline. */
+bool has_watched_word(const Collector *self, const char *at, const char *end);
+bool has_exposed_figure(const char *at, const char *end);
+
+static inline bool is_digit(char c) { return c >= '0' && c <= '9'; }
+static inline bool is_letter(char c) { return (c | 0x20) >= 'a' && (c | 0x20) <= 'z'; }
 
 /* Room for `more` items at the end. */
 static inline void *vector_add(Vector *vector, size_t item_size, size_t more)
