@@ -25,11 +25,9 @@ async def look_up(config: Config, store: Store, targets: Iterable[Target]) -> Fo
     if not (addresses and config.lists):
         return {}
     # Slow to import, and most sites have no files.
-    from dnsbl_server.explain.verdict import verdict_on
-    from dnsbl_server.index.plan import Plan
-    from dnsbl_server.lists.loader import read_files
+    from dnsbl_server.explain.verdict import plan_of, verdict_on
 
-    plan, found = Plan(config, read_files(config)[0]), dict[Target, InFiles]()
+    plan, found = plan_of(config), dict[Target, InFiles]()
     async with store.read() as reader:
         for address in addresses:
             verdict = await verdict_on(reader, plan, address, int(time.time()))

@@ -40,6 +40,8 @@ MODULES = {
     "notify": ("notify",),
     "backup": ("backup", "restore"),
 }
+# Their commands never ask asyncio itself for TLS.
+_WITHOUT_TLS = frozenset({"manual", "bans", "explain", "approval", "audit", "stats", "policy"})
 # What people who know other tools type first.
 _MEANT = {
     "`dnsbl report ADDRESS` bans an address": ("ban", "block", "add", "blacklist", "deny"),
@@ -80,9 +82,21 @@ def build_app(command: str | None = None) -> typer.Typer:
         rich_markup_mode=None,
         context_settings={"help_option_names": ["-h", "--help"]},
     )
-    for module in wanted or (["init"] if command == "--version" else MODULES):
+    if _WITHOUT_TLS.intersection(wanted):
+        _import_asyncio_without_tls()
+    for module in wanted or (() if command == "--version" else MODULES):
         app.add_typer(import_module(f"{__name__}.{module}").app)
     return app
+
+
+def _import_asyncio_without_tls() -> None:
+    """asyncio loads OpenSSL if it can, which is a twentieth of a short command's time."""
+    if "ssl" not in sys.modules:
+        sys.modules["ssl"] = None  # type: ignore[assignment]
+        try:
+            import_module("asyncio")
+        finally:
+            del sys.modules["ssl"]  # urllib and the like may still have it
 
 
 def main() -> None:

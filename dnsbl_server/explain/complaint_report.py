@@ -14,9 +14,8 @@ from dnsbl_server.explain.target_report import (
     verdict_lines,
     zones_json,
 )
-from dnsbl_server.explain.verdict import Verdict, verdict_on
+from dnsbl_server.explain.verdict import Verdict, plan_of, verdict_on
 from dnsbl_server.index.plan import Plan
-from dnsbl_server.lists.loader import read_files
 from dnsbl_server.store import Reader, pending, retention
 from dnsbl_server.times import format_instant
 
@@ -106,7 +105,7 @@ async def report_on_party(
     if not everything:
         senders = [client for client in shown if client.role != "recipient"]
         shown = senders[:SHOWN_CLIENTS] + shown[len(senders) :][:SHOWN_CLIENTS]
-    plan, cases = Plan(config, read_files(config)[0] if shown else {}), []
+    plan, cases = plan_of(config) if shown else Plan(config), []
     for client in shown:
         verdict = await verdict_on(reader, plan, client.address, now)
         category = advice.category_of(client.last, config)

@@ -8,9 +8,7 @@ from dnsbl_server.escalation.ledger import IMPORT, RESTART
 from dnsbl_server.escalation.wording import number_of
 from dnsbl_server.explain import advice
 from dnsbl_server.explain.history import ALLOWLISTED, History, Ladder, history_of
-from dnsbl_server.explain.verdict import Finding, Verdict, verdict_on
-from dnsbl_server.index.plan import Plan
-from dnsbl_server.lists.loader import read_files
+from dnsbl_server.explain.verdict import Finding, Verdict, plan_of, verdict_on
 from dnsbl_server.model import ALLOW, LOCAL, Listing, format_code
 from dnsbl_server.store import Reader, listings, pending
 from dnsbl_server.store.rejections import Rejection
@@ -64,7 +62,7 @@ class TargetReport(NamedTuple):
 
 async def report_on(reader: Reader, config: Config, target: Target, now: int) -> TargetReport:
     if isinstance(target, Network) and target.kind == "address":
-        plan = Plan(config, read_files(config)[0])
+        plan = plan_of(config)
         verdict = await verdict_on(reader, plan, Network.host(target.version, target.first), now)
         history = await history_of(reader, config, target, now)
         own = [zone for zone in verdict.zones if LOCAL in config.zones[zone.zone].lists]

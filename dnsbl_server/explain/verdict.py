@@ -4,6 +4,7 @@ the store for one address, so that it is quick however long the lists are."""
 from dataclasses import replace
 from typing import NamedTuple
 
+from dnsbl_server.config import Config
 from dnsbl_server.config.federation import site_list
 from dnsbl_server.index.live import LiveList
 from dnsbl_server.index.mirror import Mirror
@@ -55,8 +56,17 @@ class Verdict(NamedTuple):
         return list(dict.fromkeys(name for zone in self.zones for name in zone.allowlists))
 
 
+def plan_of(config: Config) -> Plan:
+    """With the lists from files as a running server has them."""
+    if not config.lists:
+        return Plan(config)
+    from dnsbl_server.lists.loader import read_files  # slow to import, with every format
+
+    return Plan(config, read_files(config)[0])
+
+
 async def verdict_on(reader: Reader, plan: Plan, address: Network, now: int) -> Verdict:
-    """`address` is a single one. A plan is `Plan(config, lists.loader.read_files(config)[0])`."""
+    """`address` is a single one."""
     around = [address.widened(length).key for length in range(address.length + 1)]
     mirror, covering = Mirror(states=await zones.states(reader)), {}
     for name in plan.stored_lists:

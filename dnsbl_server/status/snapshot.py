@@ -7,8 +7,6 @@ from dnsbl_server.config import Config
 from dnsbl_server.config.transfers import is_needed
 from dnsbl_server.config.zones import lists_in_use
 from dnsbl_server.index.plan import Plan
-from dnsbl_server.lists import loader
-from dnsbl_server.lists.cache import ListCache
 from dnsbl_server.store import Reader, health, journal, pending, sources, statistics
 from dnsbl_server.store.health import Link
 from dnsbl_server.store.sources import SourceState
@@ -41,6 +39,8 @@ def file_lists(plan: Plan, errors: Mapping[str, str], now: int) -> list[FileList
         compiled, problem = plan.files.get(name), errors.get(name, "")
         entries, updated = (compiled.entries, compiled.modified) if compiled else (None, None)
         if url := plan.config.lists[name].url:
+            from dnsbl_server.lists.cache import ListCache
+
             updated = int(ListCache(plan.config.cache, name).read_state(url).confirmed) or None
         if compiled and compiled.has_expired(now):
             entries, problem = None, "its $TIMESTAMP has expired"
@@ -50,6 +50,10 @@ def file_lists(plan: Plan, errors: Mapping[str, str], now: int) -> list[FileList
 
 def file_lists_on_disk(config: Config, now: int) -> list[FileList]:
     """The lists as a running server has them, for a process that cannot ask it."""
+    if not config.lists:
+        return []
+    from dnsbl_server.lists import loader  # slow to import, with every format
+
     seen = {
         name: loader.inspect(name, config.lists[name], config.cache)
         for name in lists_in_use(config)

@@ -2,9 +2,6 @@
 
 from collections import Counter
 from collections.abc import Iterable
-from http.client import HTTPConnection, HTTPException
-
-from prometheus_client.parser import text_string_to_metric_families
 
 from dnsbl_server import categories
 from dnsbl_server.config import Config
@@ -102,6 +99,10 @@ def _sums(counted: Iterable[Tally]) -> tuple[Counter[str], Counter[str]]:
 
 def from_server(metrics: Endpoint) -> dict[str, Table]:
     """The running server's counts since it started. Only it has them."""
+    from http.client import HTTPConnection, HTTPException
+
+    from prometheus_client.parser import text_string_to_metric_families
+
     connection = HTTPConnection(*metrics.reachable, timeout=_WAIT_SECONDS)
     queries = Counter[tuple[str, str]]()
     keys: dict[str, dict[str, object]] = {}
