@@ -38,10 +38,10 @@ def file_lists(plan: Plan, errors: Mapping[str, str], now: int) -> list[FileList
     for name in sorted({*plan.files, *errors} & plan.config.lists.keys()):
         compiled, problem = plan.files.get(name), errors.get(name, "")
         entries, updated = (compiled.entries, compiled.modified) if compiled else (None, None)
-        if url := plan.config.lists[name].url:
+        if source := plan.config.lists[name].source:
             from dnsbl_server.lists.cache import ListCache
 
-            updated = int(ListCache(plan.config.cache, name).read_state(url).confirmed) or None
+            updated = int(ListCache(plan.config.cache, name).read_state(source).confirmed) or None
         if compiled and compiled.has_expired(now):
             entries, problem = None, "its $TIMESTAMP has expired"
         found.append(FileList(name, entries, updated, problem))
