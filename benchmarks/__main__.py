@@ -4,10 +4,12 @@ import subprocess
 import sys
 
 for command in (
+    "costs",
     "queries",
     "freshness",
     "lists",
     "ingest --listings 1000000",
+    "commands",
     "transfers",
     "transfers --no-mapped --peers knot bind dnsbl",
     "sites",

@@ -4,6 +4,7 @@ import argparse
 import asyncio
 import os
 import random
+import shutil
 import socket
 import tempfile
 import threading
@@ -14,6 +15,7 @@ from statistics import median, quantiles
 import dns.message
 
 from benchmarks import servers, workloads
+from dnsbl_server.config import cache_of
 from dnsbl_server.model import CODES, LOCAL, Change, Listing
 from dnsbl_server.store import listings
 from dnsbl_server.targets import Network
@@ -57,13 +59,13 @@ def write_steadily(site, stop):
     """1,000 listings a second, in transactions of ten."""
 
     async def work(store):
-        start = time.monotonic()
+        began = time.monotonic()
         for number in range(60_000):
             if stop.is_set():
                 return
             first = FRESH + (1 << 20) + random.getrandbits(20) * 10
             await ban(store, range(first, first + 10))
-            await asyncio.sleep(start + number / 100 - time.monotonic())
+            await asyncio.sleep(began + number / 100 - time.monotonic())
 
     site.in_store(work)
 
@@ -104,9 +106,9 @@ def under_load(server, entries, disturb, options):
 def timed(site, *arguments, repeats=1):
     seconds = []
     for _ in range(repeats):
-        start = time.perf_counter()
+        began = time.perf_counter()
         site.run(*arguments)
-        seconds.append(time.perf_counter() - start)
+        seconds.append(time.perf_counter() - began)
     return f"{median(seconds):.2f} s"
 
 
@@ -116,16 +118,23 @@ def resident_megabytes(server):
     return pages * os.sysconf("SC_PAGESIZE") / 1e6
 
 
+def start(site, entry, *, is_cached=True):
+    """Ends the site's server and starts another. Also the seconds until it lists the entry."""
+    site.close()
+    if not is_cached:
+        shutil.rmtree(cache_of(site.database))
+    process, seconds = servers.first_answer(
+        lambda: servers.ours(site, files=False).process, site.port, query_name(str(entry))
+    )
+    return servers.Server(process, site.port, site.directory), seconds
+
+
 def live_figures(site, count, options):
     entries = workloads.random_entries(4, count, seed=1)
     workloads.store_entries(site, entries)
-    starts = []
-    for _ in range(options.rounds):
-        site.close()
-        begun = time.perf_counter()
-        server = servers.ours(site, files=False).await_answers(entries[-1])
-        starts.append(time.perf_counter() - begun)
-    yield "start to first right answer", f"{median(starts):.2f} s"
+    starts = [start(site, entries[-1]) for _ in range(options.rounds)]
+    server = starts[-1][0]
+    yield "start to first right answer", f"{median(seconds for _, seconds in starts):.2f} s"
     yield "a worker's memory", f"{resident_megabytes(server):.0f} MB"
     delays = commit_to_answer(site, 300)
     yield (

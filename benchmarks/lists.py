@@ -10,13 +10,11 @@ import statistics
 import tempfile
 import threading
 import time
-from contextlib import closing, suppress
+from contextlib import closing
 from pathlib import Path
 
-import dns.message
-
 from benchmarks import workloads
-from benchmarks.servers import Server
+from benchmarks.servers import Server, first_answer
 from dnsbl_server.config import load_config
 from dnsbl_server.lists import loader
 from tests.support.dropin import DROP_IN, USER
@@ -57,22 +55,6 @@ def write_list(path, line, count):
     with path.open("w") as file:
         file.write(HEAD + "".join(f"{entry}\n" for entry in KNOWN[:count]))
         file.writelines(line(rng) + "\n" for _ in range(count - len(KNOWN)))
-
-
-def first_answer(start, port, name):
-    """The process, and the seconds from starting it until it answers that the name is listed."""
-    query = dns.message.make_query(name, "A").to_wire()
-    with socket.socket(type=socket.SOCK_DGRAM) as sock:
-        sock.connect(("127.0.0.1", port))
-        sock.settimeout(120)
-        began, process = time.perf_counter(), start()
-        while process.popen.poll() is None:
-            with suppress(ConnectionRefusedError):
-                sock.send(query)
-                assert dns.message.from_wire(sock.recv(512)).answer
-                return process, time.perf_counter() - began
-            time.sleep(0.002)
-    raise AssertionError(process.log)
 
 
 def proportional_megabytes(process):

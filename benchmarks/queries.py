@@ -24,20 +24,20 @@ class Data(NamedTuple):
 
 SUITES = {
     "1M file": Data(4, 10**6, 0, (("A", "dnsperf"), ("A", "udp"), ("TXT", "udp"), ("A", "tcp"))),
-    "1M file + 100k live": Data(
-        4, 10**6, 10**5, (("A", "dnsperf"), ("A", "udp"), ("mix", "udp"), ("A", "20000"))
-    ),
+    "1M file + 100k live": Data(4, 10**6, 10**5, (("A", "dnsperf"), ("A", "udp"), ("mix", "udp"))),
     "1M live": Data(4, 0, 10**6, (("A", "udp"),), with_knot=False),
     "10M file": Data(4, 10**7, 0, (("A", "udp"),), with_knot=False),
     "IPv6 100k file": Data(6, 10**5, 0, (("A", "udp"),)),
 }
 
 
-def start_all(stack, site, data, entries):
+def start_all(stack, site, data, entries, *, with_echo=True):
     directory = site.directory
     servers.write_list(directory / "list.txt", entries[data.live :])
     workloads.store_entries(site, entries[: data.live])
-    running = {OURS: servers.ours(site, files=data.in_file > 0), "echo": servers.echo(directory)}
+    running = {OURS: servers.ours(site, files=data.in_file > 0)}
+    if with_echo:
+        running["echo"] = servers.echo(directory)
     for dataset in ("ip4set", "ip4tset") if data.version == 4 else ("ip6trie", "ip6tset"):
         running[dataset] = servers.rbldnsd(directory, entries, dataset)
     if data.with_knot:
@@ -49,18 +49,16 @@ def start_all(stack, site, data, entries):
     return running
 
 
-def measure(running, directory, queries, how, options):
+def measure(running, path, how, rounds, seconds):
     """Each server in turn, round after round. Of rbldnsd's datasets the best one is kept."""
-    write = workloads.write_for_dnsperf if how == "dnsperf" else workloads.write_for_load
-    write(path := directory / "queries", queries)
     runs = defaultdict(list)
-    for _ in range(options.rounds):
+    for _ in range(rounds):
         for name, server in running.items():
             if how == "dnsperf":
-                runs[name].append(server.dnsperf(path, options.seconds))
+                runs[name].append(server.dnsperf(path, seconds))
             elif how != "tcp" or name in (OURS, "Knot"):
                 mode = "saturate" if how == "udp" else how
-                runs[name].append(server.load(path, options.seconds, mode))
+                runs[name].append(server.load(path, seconds, mode))
     wrong = {name: sum(run.wrong for run in runs[name]) for name in runs if name != "echo"}
     assert not any(wrong.values()), f"wrong answers: {wrong}"
     if datasets := [runs.pop(name) for name in list(runs) if name.startswith("ip")]:
@@ -95,35 +93,15 @@ def row(case, runs):
     return f"| {' | '.join(cells)} |"
 
 
-def draw(results, path):
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(8, 0.5 * len(results) + 1), layout="constrained")
-    axes = figure.subplots()
-    colours = {OURS: "#1b6ca8", "rbldnsd": "#e08a1e", "Knot": "#7a9a5b", "echo": "#aaaaaa"}
-    for place, (name, colour) in enumerate(colours.items()):
-        costs = [median([run.cpu for run in runs[name]] or [0]) for runs in results.values()]
-        axes.barh(
-            [n + 0.2 * place for n in range(len(costs))], costs, 0.2, color=colour, label=name
-        )
-    axes.set_yticks([n + 0.3 for n in range(len(results))], results)
-    axes.set_xlabel("Server CPU per query, µs (less is better)")
-    axes.invert_yaxis()
-    axes.legend(loc="upper right")
-    figure.savefig(path, dpi=100)
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--suite", action="append", choices=SUITES)
     parser.add_argument("--scale", type=float, default=1, help="multiplies the lists' sizes")
     parser.add_argument("--rounds", type=int, default=11)
     parser.add_argument("--seconds", type=float, default=0.3)
-    parser.add_argument("--chart", type=Path, help="write a PNG here")
     options = parser.parse_args()
     print("| case | ours, µs | rbldnsd | Knot | echo | CPU / rbldnsd | CPU / echo |", end="")
     print(" ours, queries/s | rate / rbldnsd | lost |\n" + "|---" * 10 + "|")
-    results = {}
     for name in options.suite or SUITES:
         data = SUITES[name]
         data = data._replace(
@@ -135,12 +113,12 @@ def main():
             directory.chmod(0o755)  # rbldnsd drops root
             running = start_all(stack, Site(directory), data, entries)
             for kind, how in data.loads:
-                queries = workloads.queries_for(entries, kind)
-                case = f"{name}, {kind}, {f'{int(how):,}/s' if how.isdigit() else how}"
-                results[case] = measure(running, directory, queries, how, options)
-                print(row(case, results[case]), flush=True)
-    if options.chart:
-        draw(results, options.chart)
+                is_text = how == "dnsperf"
+                write = workloads.write_for_dnsperf if is_text else workloads.write_for_load
+                write(path := directory / "queries", workloads.queries_for(entries, kind))
+                case = f"{name}, {kind}, {how}"
+                runs = measure(running, path, how, options.rounds, options.seconds)
+                print(row(case, runs), flush=True)
 
 
 if __name__ == "__main__":

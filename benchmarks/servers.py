@@ -3,7 +3,10 @@
 import json
 import os
 import re
+import socket
 import subprocess
+import time
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,6 +15,7 @@ import dns.message
 import dns.query
 
 from benchmarks.workloads import REASON
+from dnsbl_server.service.heartbeat import cpu_seconds
 from tests.support.processes import Process, children_of, free_port, program, wait_until
 from tests.support.site import ZONE, query_name
 
@@ -44,9 +48,7 @@ class Server(NamedTuple):
 
     def cpu_seconds(self):
         """User and system time of all its processes and threads."""
-        pids = [self.process.pid, *children_of(self.process.pid)]
-        tasks = (task for pid in pids for task in Path(f"/proc/{pid}/task").glob("*/schedstat"))
-        return sum(int(task.read_text().split()[0]) for task in tasks) / 1e9
+        return sum(map(cpu_seconds, [self.process.pid, *children_of(self.process.pid)]))
 
     def load(self, queries, seconds, mode):
         """`mode` is saturate, tcp, or a rate a second."""
@@ -81,6 +83,22 @@ class Server(NamedTuple):
         before = self.cpu_seconds()
         output = subprocess.check_output([*map(str, command)], text=True, **on_core(CLIENT_CORE))
         return output, (self.cpu_seconds() - before) * 1e6
+
+
+def first_answer(start, port, name):
+    """The process, and the seconds from starting it until it answers that the name is listed."""
+    query = dns.message.make_query(name, "A").to_wire()
+    with socket.socket(type=socket.SOCK_DGRAM) as sock:
+        sock.connect(("127.0.0.1", port))
+        sock.settimeout(120)
+        began, process = time.perf_counter(), start()
+        while process.popen.poll() is None:
+            with suppress(ConnectionRefusedError):
+                sock.send(query)
+                assert dns.message.from_wire(sock.recv(512)).answer
+                return process, time.perf_counter() - began
+            time.sleep(0.002)
+    raise AssertionError(process.log)
 
 
 def _start(directory, name, port, *command):
