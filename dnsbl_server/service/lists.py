@@ -157,7 +157,8 @@ class ListSlots:
                     slot = ListSlot(name, settings, cache)
                 slot.look(time.time())
                 slot.is_due |= slot.is_changing or slot.error is not None
-                if slot.is_due and not (settings.url and slot.was_tried):  # a download can be slow
+                is_refresh = settings.source and slot.was_tried  # a download can be slow
+                if slot.is_due and not is_refresh:
                     self.awaited.add(slot)
                 self._proposed[name] = slot
 
@@ -175,7 +176,7 @@ class ListSlots:
             slot.close()
         self.serving, self._proposed = kept, {}
         if self._watch:
-            in_use = [slot.settings for slot in kept.values() if not slot.settings.url]
+            in_use = [slot.settings for slot in kept.values() if not slot.settings.source]
             self._watch.watch(path for one in in_use for path in (*one.files, one.routes) if path)
             self._is_stirred = True  # one may have changed before it was watched
 
