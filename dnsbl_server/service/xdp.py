@@ -93,18 +93,31 @@ def attach(name: str, listen: Sequence[Endpoint]) -> Attachment:
     if max(len(wanted), len(local)) > MAX_ADDRESSES:
         raise DnsblError(f"this machine has more than {MAX_ADDRESSES} addresses")
     with ExitStack() as descriptors, ExitStack() as on_failure:
-        by_queue = bpf(_MAP_CREATE, struct.pack("=4I", _SOCKET_MAP, 4, 4, count))
+        by_queue = new_socket_map(count)
         descriptors.callback(os.close, by_queue)
         queues = []
         for number in range(count):
             queues.append(_open_queue(index, number))
             on_failure.callback(queues[-1].close)
             _put(by_queue, number, queues[-1].fileno())
-        program = _load(xdp_filter.program(mac, wanted, {one.address for one in local}, by_queue))
-        descriptors.callback(os.close, program)
-        link = bpf(_LINK_CREATE, struct.pack("=4I", program, index, _ATTACH_XDP, 0))
+        code = xdp_filter.program(mac, wanted, {one.address for one in local}, by_queue)
+        attachment = Attachment(link(code, index), queues)
         on_failure.pop_all()
-    return Attachment(open(link, "rb", buffering=0), queues)
+    return attachment
+
+
+def new_socket_map(queues: int) -> int:
+    return bpf(_MAP_CREATE, struct.pack("=4I", _SOCKET_MAP, 4, 4, queues))
+
+
+def link(code: bytes, index: int) -> BinaryIO:
+    """Runs the program on an interface until the result is closed."""
+    program = _load(code)
+    try:
+        descriptor = bpf(_LINK_CREATE, struct.pack("=4I", program, index, _ATTACH_XDP, 0))
+    finally:
+        os.close(program)
+    return open(descriptor, "rb", buffering=0)
 
 
 def _wanted(
