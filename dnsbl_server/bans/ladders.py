@@ -94,10 +94,10 @@ async def _find_neighbours(
         if (network := policy.neighbourhood(address, place.length)).kind == "prefix":
             members[network].append(address)
     after = earliest - policy.numbers.neighbour_window
-    for network, address, time in await standings.offenders_inside(reader, members, after):
-        ledger.offenders[network][address] = time
+    for network, address, time, count in await standings.offenders_inside(reader, members, after):
+        ledger.offenders[network][address] = time, count
     for network, addresses in members.items():
-        if len({*addresses, *ledger.offenders.get(network, ())}) >= policy.profile.neighbours:
+        if len({*addresses, *ledger.offenders.get(network, ())}) > 1:
             ledger.neighbourhoods.update(dict.fromkeys(addresses, network))
 
 

@@ -110,7 +110,6 @@ class Recorder:
         self, transaction: Transaction, run: int, seen: Sequence[SourcedOffence]
     ) -> list[Counted]:
         """Returns the offences that counted."""
-        seen = [(s, o if isinstance(o, Observation) else Observation(*o)) for s, o in seen]
         if not (seen := self.of_interest(seen)):
             return []
         now, policy = transaction.now, self.policy
@@ -354,7 +353,7 @@ class Recorder:
         transaction, ledger, watch = batch.transaction, batch.ledger, batch.run.watch
         await ladders.close_ledger(transaction, ledger)
         await pauses.put(transaction, batch.run.number, [*watch.ended, *watch.pauses.values()])
-        self._announce(batch)
+        self.announce(batch)
         self._untrimmed += len(ledger.senders.changed)
         if ledger.senders.changed and self._untrimmed >= SENDERS_BETWEEN_TRIMS:
             self._untrimmed = 0
@@ -370,7 +369,7 @@ class Recorder:
                     batch.toppers[prefix].bans.extend(changes)
         await tallies.add(transaction, batch.tallies)
 
-    def _announce(self, batch: Batch) -> None:
+    def announce(self, batch: Batch) -> None:
         for pause in [*batch.run.watch.ended, *batch.run.watch.pauses.values()]:
             if pause.id is None:
                 log.warning(

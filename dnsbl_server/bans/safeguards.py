@@ -4,8 +4,11 @@
 checks rest on: each sender's record, and the watch for faults of our own. It does no I/O.
 """
 
+from __future__ import annotations
+
 import zlib
 from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
 from dnsbl_server import categories
 from dnsbl_server.bans import ladders
@@ -14,10 +17,12 @@ from dnsbl_server.escalation.outages import OutageWatch, Pause
 from dnsbl_server.escalation.policy import Policy
 from dnsbl_server.escalation.senders import INCIDENT, MAILBOX, MEMORY, Sender
 from dnsbl_server.escalation.wording import number_of
-from dnsbl_server.maillog.parser import Observation
 from dnsbl_server.store import Reader, senders
 from dnsbl_server.targets import Network
 from dnsbl_server.times import DAY, MINUTE, WEEK
+
+if TYPE_CHECKING:  # `explain` needs no parser
+    from dnsbl_server.maillog.parser import Observation
 
 # Why a rejection does not count. These are totalled, so they hold nothing that varies.
 EXEMPT = "a private, reserved or translated address"

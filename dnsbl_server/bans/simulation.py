@@ -13,6 +13,7 @@ from dataclasses import dataclass, field
 from dnsbl_server import categories
 from dnsbl_server.bans import ladders
 from dnsbl_server.bans.recorder import Batch, Counted, Recorder, SourcedOffence
+from dnsbl_server.escalation.outages import Pause
 from dnsbl_server.escalation.policy import Policy
 from dnsbl_server.maillog.parser import Observation
 from dnsbl_server.routing.router import Router
@@ -37,6 +38,7 @@ class Outcome:
     preempted: int = 0  # rejections that the list would have made first
     refused: Counter[tuple[str, Network]] = field(default_factory=Counter)  # by name and client
     bans: dict[Target, BanRecord] = field(default_factory=dict)
+    pauses: list[Pause] = field(default_factory=list)
 
 
 class Simulation(Recorder):
@@ -74,6 +76,10 @@ class Simulation(Recorder):
         await super().prepare(batch, seen)
         targets = {target for address in batch.places for target in batch.covering(address)}
         await ladders.extend_ledger(batch.transaction, batch.ledger, targets)
+
+    def announce(self, batch: Batch) -> None:
+        watch = batch.run.watch
+        self.outcome.pauses += (p for p in (*watch.ended, *watch.pauses.values()) if p.id is None)
 
     def as_logged(self, batch: Batch, observation: Observation, time: int) -> Observation:
         category = observation.category

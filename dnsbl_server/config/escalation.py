@@ -35,6 +35,7 @@ _NEVER_OFFENCES = (categories.OUR_FAULT, categories.GREYLISTING, categories.IGNO
 
 @dataclass(frozen=True, kw_only=True)
 class EscalationSettings:
+    strong_bans: tuple[Duration, ...] = (DAY, WEEK, 30 * DAY)
     ipv6_address: Annotated[int, between(64, 128)] = 64
 
     prefixes: bool = True
@@ -49,7 +50,7 @@ class EscalationSettings:
     ipv6_unrouted: Annotated[int, between(16, 63)] = 48
 
     neighbour_window: Duration = 30 * DAY
-    neighbour_bans: tuple[Duration, ...] = (DAY, WEEK, 30 * DAY)
+    neighbour_bans: tuple[Duration, ...] = (DAY, 2 * WEEK, 30 * DAY)
 
     as_percent: Annotated[int, between(0, 100)] = 50
     as_bans: tuple[Duration, ...] = (WEEK, 30 * DAY)

@@ -140,8 +140,8 @@ class Ledger:
         # For each prefix, the start and end of its addresses' temporary bans.
         self.crowds: dict[Network, dict[Network, tuple[int, int]]] = defaultdict(dict)
         self.neighbourhoods: dict[Network, Network] = {}  # of the addresses that have neighbours
-        # For each neighbourhood, when each of its addresses last offended.
-        self.offenders: dict[Network, dict[Network, int]] = defaultdict(dict)
+        # For each neighbourhood, its addresses' last offence and their infractions.
+        self.offenders: dict[Network, dict[Network, tuple[int, int]]] = defaultdict(dict)
         self.senders = Senders(frozenset(), counts_good_mail=False)
         self._is_allowed = is_allowed
         self.changed: set[Target] = set()
@@ -172,11 +172,10 @@ class Ledger:
 
     def may_reach_top(self, address: Network, offences: int) -> bool:
         old, rungs = self.standings.get(address, FRESH), len(self.policy.profile.address_bans)
+        if self.policy.profile.strong:
+            rungs = min(rungs, len(self.policy.numbers.strong_bans))
         is_there_for_good = old.topped and not self.policy.profile.forget
-        return (
-            old.infractions + offences + bool(self.policy.profile.strong) > rungs
-            and not is_there_for_good
-        )
+        return old.infractions + offences > rungs and not is_there_for_good
 
     def is_permanent(self, prefix: Network, time: int) -> bool:
         """Whether the prefix is under a ban that is, or that stands for, a permanent one."""
@@ -234,16 +233,17 @@ class Ledger:
 
     def _check_neighbours(self, network: Network, address: Network, time: int, source: str) -> None:
         offenders, window = self.offenders[network], self.policy.numbers.neighbour_window
-        offenders[address] = max(time, offenders.get(address, 0))
+        offenders[address] = self.standings[address].latest, self.standings[address].infractions
         if self.standings.get(network, FRESH).until > time or self.is_forgiven(network, time):
             return
         members = [
             member
-            for member, latest in offenders.items()
+            for member, (latest, _) in offenders.items()
             if time - window < latest <= time and not self._is_allowed(member)
         ]
         needed = self.policy.profile.neighbours
-        if len(members) >= needed and not self.senders.shield_in(network, time):
+        is_enough = len(members) > 1 and sum(offenders[one][1] for one in members) >= needed
+        if is_enough and not self.senders.shield_in(network, time):
             names = " ".join(map(str, sorted(sorted(members, key=offenders.__getitem__)[-needed:])))
             infraction = Infraction(network, time, NEIGHBOURS, source, names)
             self.record(infraction, Place(0, self.standings[address].asn))
@@ -320,8 +320,7 @@ class Ledger:
                 watched += max(0, time - max(old.latest, (last.expires or time) if last else 0))
             if infraction.category == categories.SPAM:
                 longest = self.policy.longest_for_spam(count, watched)
-        step = count + (infraction.category in profile.strong)
-        rung = None if topped else self.policy.rung(kind, step)
+        rung = None if topped else self.policy.rung(kind, count, infraction.category)
         listing = None
         if rung != 0:
             listing = self._ban(infraction, count, rung, longest, renewal=topped is not None)

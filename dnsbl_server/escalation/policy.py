@@ -11,7 +11,7 @@ from dnsbl_server.config.escalation import EscalationSettings
 from dnsbl_server.config.federation import directory_list, site_list
 from dnsbl_server.model import LOCAL, LOOPBACK
 from dnsbl_server.targets import Kind, Network, parse_network
-from dnsbl_server.times import DAY, HOUR, MINUTE, WEEK
+from dnsbl_server.times import DAY, HOUR, MINUTE
 
 _RESERVED = ("0.0.0.0/8", "224.0.0.0/3", "::/96", "ff00::/8")
 # NAT64 (RFC 6052, RFC 8215) and Teredo (RFC 4380): one /64 holds any number of strangers.
@@ -39,7 +39,7 @@ class Profile(NamedTuple):
     address_bans: tuple[int, ...] = (HOUR, 6 * HOUR, 12 * HOUR)
     crowd: int = 5
     offences: tuple[str, ...] | None = None  # None counts every rejection that has no excuse
-    strong: tuple[str, ...] = ()  # the categories that start one rung higher
+    strong: tuple[str, ...] = ()  # the categories that have the ladder `strong_bans`
     count_while_banned: bool = True
     spam_factor: int = 0
     neighbours: int = 0
@@ -54,13 +54,13 @@ _CAUTIOUS = Profile(
 )
 PROFILES = {
     "balanced": _CAUTIOUS._replace(
-        address_bans=(HOUR, DAY, WEEK, 30 * DAY),
+        address_bans=(HOUR, 2 * HOUR, DAY, 30 * DAY),
         # An announced prefix can be a /16 of strangers, and these bans overlap for longer.
         crowd=24,
         offences=categories.ABUSE,
         strong=(categories.RELAY, categories.BLOCKLIST, categories.TRAP),
         count_while_banned=False,
-        spam_factor=3,
+        spam_factor=2,
         neighbours=3,
         good_senders=True,
         providers=True,
@@ -132,11 +132,13 @@ class Policy:
         step = route._replace(length=length).size
         return [Network(route.version, n, length) for n in range(route.first, route.last + 1, step)]
 
-    def rung(self, kind: Kind, infractions: int) -> int | None:
+    def rung(self, kind: Kind, infractions: int, category: str = "") -> int | None:
         """The ban for that infraction, in seconds: 0 is none, and None the top of the ladder."""
         numbers = self.numbers
         if kind != "prefix":
             bans = self.profile.address_bans if kind == "address" else numbers.as_bans
+            if category in self.profile.strong:
+                bans = numbers.strong_bans
             return bans[infractions - 1] if infractions <= len(bans) else None
         if infractions >= numbers.prefix_permanent:
             return None

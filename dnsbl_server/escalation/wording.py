@@ -156,8 +156,9 @@ def _addresses(config: Config, policy: Policy) -> list[str]:
     profile, forget = policy.profile, policy.profile.forget
     sentences = _ladder(policy, profile.address_bans, "infraction")
     if strong := _deeds(config, policy, profile.strong):
+        bans = [describe_ban(policy, length) for length in (*policy.numbers.strong_bans, None)]
         sentences.append(
-            f"A client gets the next longer ban when it {', or '.join(strong.values())}."
+            f"A client that {', or '.join(strong.values())}, gets {', then '.join(bans)} instead."
         )
     if profile.spam_factor:
         sentences.append(
@@ -204,9 +205,9 @@ def _prefixes(policy: Policy) -> list[str]:
         )
     if profile.neighbours:
         sentences.append(
-            f"{profile.neighbours} addresses of one /{numbers.ipv4_unrouted} (IPv6"
-            f" /{numbers.ipv6_unrouted}) that offend within"
-            f" {format_duration(numbers.neighbour_window)} get it banned for"
+            f"{profile.neighbours} infractions by two or more addresses of one"
+            f" /{numbers.ipv4_unrouted} (IPv6 /{numbers.ipv6_unrouted}), which last offended within"
+            f" {format_duration(numbers.neighbour_window)}, get it banned for"
             f" {', then '.join(map(format_duration, numbers.neighbour_bans))}."
         )
     if profile.good_senders:

@@ -108,16 +108,16 @@ async def banned_inside(
 
 async def offenders_inside(
     reader: Reader, networks: Collection[Network], after: int
-) -> list[tuple[Network, Network, int]]:
-    """(network, address, time) for each of their addresses that last offended after then."""
+) -> list[tuple[Network, Network, int, int]]:
+    """(network, address, time, infractions) for each address that last offended after then."""
     rows = await rows_within(
         reader,
-        "SELECT low, key, latest FROM ranges CROSS JOIN standings"
+        "SELECT low, key, latest, infractions FROM ranges CROSS JOIN standings"
         " ON key BETWEEN low AND high WHERE latest > ? AND length AND infractions",
         networks,
         after,
     )
-    return [(network_from_key(low), network_from_key(key), time) for low, key, time in rows]
+    return [(network_from_key(low), network_from_key(key), time, n) for low, key, time, n in rows]
 
 
 async def listings_ended(

@@ -96,7 +96,7 @@ def test_what_is_no_abuse_never_bans(desk, reply, why):
     assert (desk.bans(), desk.spared) == ({}, {why: 30})
 
 
-def test_strong_evidence_starts_a_rung_higher_and_nothing_is_for_ever(desk):
+def test_strong_evidence_has_longer_bans_and_nothing_is_for_ever(desk):
     when = T
     for number, length in enumerate([DAY, WEEK, 30 * DAY, 90 * DAY]):
         desk.feed([reject(A, when, to=f"{number}@example.org")])
@@ -113,11 +113,11 @@ def test_a_running_ban_is_not_added_to(desk):
 
 def test_a_ban_for_spam_is_in_proportion_to_the_time_without_good_mail(desk):
     lengths, when = [], T
-    for free in (0, MINUTE, MINUTE, 2 * DAY, 40 * DAY):
+    for free in (0, MINUTE, MINUTE, 2 * DAY, 50 * DAY):
         desk.feed([spam(A, when + free)])
         lengths.append(desk.bans()[A] - when - free)
         when = desk.bans()[A]
-    assert lengths == [HOUR, 2 * HOUR, 4 * HOUR, 6 * DAY + 6 * MINUTE, 90 * DAY]
+    assert lengths == [HOUR, 2 * HOUR, 4 * HOUR, 4 * DAY + 4 * MINUTE, 90 * DAY]
 
 
 def test_the_retries_of_a_message_count_once(desk):
@@ -227,7 +227,14 @@ def test_three_offenders_get_their_24_banned_for_ever_longer(desk):
     desk.feed(neighbours())
     assert desk.bans()[NET] == T + 2 + DAY
     desk.feed([reject("192.0.2.99", T + 2 * DAY)])
-    assert desk.bans()[NET] == T + 2 * DAY + WEEK
+    assert desk.bans()[NET] == T + 2 * DAY + 2 * WEEK
+
+
+def test_two_offenders_are_enough_once_one_of_them_is_back_and_one_never_is(desk):
+    desk.feed([spam(A, T + n * DAY) for n in range(3)])
+    assert NET not in desk.bans()
+    desk.feed([spam("192.0.2.2", T + 3 * DAY)])
+    assert desk.bans()[NET] == T + 4 * DAY
 
 
 def test_offenders_far_apart_in_time_or_in_one_wide_route_are_no_neighbours(desk):
@@ -245,7 +252,7 @@ def test_a_good_sender_prevents_every_ban_on_its_network(desk, shield, together)
     desk.site.write("ipasn.dat", f"{NET} 64500")
     desk.site.configure(
         BALANCED + '[routing]\ntable = "ipasn.dat"\n'
-        "[escalation]\naddress_bans = []\nprefix_first = 1\nprefix_permanent = 1"
+        "[escalation]\nstrong_bans = []\nprefix_first = 1\nprefix_permanent = 1"
     )
     offences = [reject(f"192.0.2.{n}", T) for n in range(10, 50)]
     for lines in [[shield, *offences]] if together else [[shield], offences]:
@@ -257,7 +264,7 @@ def test_a_good_sender_prevents_the_ban_of_its_as(desk):
     desk.site.write("ipasn.dat", "".join(f"198.18.{n}.0/24 64500\n" for n in range(3)))
     desk.site.configure(
         BALANCED + '[routing]\ntable = "ipasn.dat"\n'
-        "[escalation]\naddress_bans = []\nprefix_first = 1\nprefix_permanent = 1"
+        "[escalation]\nstrong_bans = []\nprefix_first = 1\nprefix_permanent = 1"
     )
     desk.feed(good_mail("198.18.2.1"), [reject(f"198.18.{n}.1", T) for n in range(2)])
     assert [one for one in desk.bans() if one[-2:] != ".1"] == ["198.18.0.0/24", "198.18.1.0/24"]
