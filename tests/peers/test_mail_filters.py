@@ -5,12 +5,15 @@ import re
 
 import pytest
 
+from dnsbl_server.config import load_config
+from dnsbl_server.maillog.judge import Judge
 from tests.support import mail
 from tests.support.mail import LISTED, LISTED6, UNLISTED, UNLISTED6, message_from
 from tests.support.processes import wait_until
 from tests.support.site import DNSBL
 
 RULE = "BLOCKLIST_BL_EXAMPLE_TEST"
+RSPAMD_LOG = "/var/log/rspamd/rspamd.log"
 # What in the stock configuration would fetch from the vendor or ask public lists.
 RSPAMD_OFFLINE = """
 ldconfig; useradd -r _rspamd
@@ -59,6 +62,7 @@ def test_spamassassin_has_a_rule_for_each_code(world):
             expected = "Yes", {RULE, f"{RULE}_{code}"}
             assert spamassassin_on(machine, message_from(client)) == expected
         assert spamassassin_on(machine, message_from(UNLISTED)) == ("No", set())
+    assert Judge(load_config(world.site.config)).names_this_list(RULE)
 
 
 def test_spamassassin_asks_about_domains_if_the_zone_lists_them(world, make_site):
@@ -78,6 +82,7 @@ def test_spamassassin_asks_about_domains_if_the_zone_lists_them(world, make_site
 
 
 def start_rspamd(machine):
+    machine.append("/etc/rspamd/local.d/actions.conf", "reject = 6.5;\n")
     assert "syntax OK" in machine.run("rspamadm configtest")
     machine.start("rspamd -f -u _rspamd -g _rspamd")
     wait_until(lambda: mail.is_listening("127.0.0.1", 11333), "rspamd", 90)
@@ -85,7 +90,7 @@ def start_rspamd(machine):
 
 def rspamd_on(machine, client):
     """The scores of our symbols."""
-    command = f"rspamc -t 60 -h 127.0.0.1:11333 --json -i {client}"
+    command = f"rspamc -t 60 -h 127.0.0.1:11333 --json -r alice@example.test -i {client}"
     symbols = json.loads(machine.run(command, input=message_from(client)))["symbols"]
     return {name: symbol["score"] for name, symbol in symbols.items() if "BLOCKLIST" in name}
 
@@ -97,6 +102,7 @@ def test_rspamd_has_a_symbol_for_each_code(world):
         start_rspamd(machine)
         for client, code in {**LISTED, LISTED6: 2}.items():
             assert rspamd_on(machine, client) == {f"{RULE}_{code}": 7}
+        world.assert_known_as_own(machine.path(RSPAMD_LOG), [*LISTED, LISTED6])
         assert rspamd_on(machine, UNLISTED) == rspamd_on(machine, UNLISTED6) == {}
 
 
@@ -115,6 +121,7 @@ def test_rspamd_follows_the_maps(world):
         wait_until(lambda: rspamd_on(machine, "192.0.2.10") == {"BLOCKLIST_MAP_IP": 7})
         assert rspamd_on(machine, LISTED6) == {"BLOCKLIST_MAP_IP": 7}
         assert rspamd_on(machine, "203.0.113.7")["BLOCKLIST_MAP_ASN"] == 7
+        world.assert_known_as_own(machine.path(RSPAMD_LOG), ["192.0.2.10", LISTED6, "203.0.113.7"])
         assert rspamd_on(machine, UNLISTED) == {}
         world.site.run("delist", "192.0.2.10")
         wait_until(lambda: rspamd_on(machine, "192.0.2.10") == {}, "rspamd to read the map", 90)

@@ -40,20 +40,22 @@ def assert_it_can_appeal(client):
 
 
 @pytest.mark.parametrize("name", ["sendmail", "sendmail-enhdnsbl"])
-def test_sendmail(world, name):
-    with world.machine("sendmail") as machine:
+def test_sendmail(world, name, tmp_path):
+    with world.machine("sendmail") as machine, machine.syslog(tmp_path / "log") as log:
         mail.start_sendmail(machine, world.snippet(name))
         for client in LISTED:
             assert_refused(client, 550, f"{LOOKUP_URL}?q={client}")
         assert offer_mail(UNLISTED)[0] == 250
+        world.assert_known_as_own(log, LISTED)
 
 
 @pytest.mark.parametrize("name", ["sendmail", "sendmail-enhdnsbl"])
-def test_sendmail_without_a_lookup_page(world, make_site, name):
+def test_sendmail_without_a_lookup_page(world, make_site, name, tmp_path):
     plain = mail.sections(make_site().run("snippet", name).stdout)
-    with world.machine("sendmail") as machine:
+    with world.machine("sendmail") as machine, machine.syslog(tmp_path / "log") as log:
         mail.start_sendmail(machine, plain)
         assert_refused("192.0.2.10", 550)
+        world.assert_known_as_own(log, ["192.0.2.10"])
         # This site knows nothing of 127.0.0.9, and only enhdnsbl looks at the code.
         assert offer_mail("192.0.2.99")[0] == (550 if name == "sendmail" else 250)
 
@@ -63,6 +65,7 @@ def test_postfix(world):
         mail.start_postfix(machine, world.snippet("postfix"))
         for client in (*LISTED, LISTED6):
             assert_refused(client, 554, f"{LOOKUP_URL}?q={client}")
+        world.assert_known_as_own(machine.path("/var/log/mail.log"), [*LISTED, LISTED6])
         assert_it_can_appeal(LISTED6)
         assert offer_mail(UNLISTED)[0] == offer_mail(UNLISTED6)[0] == 250
 
@@ -80,6 +83,7 @@ def test_postscreen(world):
         mail.start_postfix(machine, world.snippet("postscreen"))
         for client in ("192.0.2.99", LISTED6):
             assert_refused(client, 550)
+        world.assert_known_as_own(machine.path("/var/log/mail.log"), ["192.0.2.99", LISTED6])
         assert offer_mail(UNLISTED)[0] == 250
 
 
@@ -95,6 +99,7 @@ def test_exim(world):
         wait_until(lambda: mail.is_listening(mail.MX, 25), "Exim")
         for client in (*LISTED, LISTED6):
             assert_refused(client, 550, f"{LOOKUP_URL}?q={client}")
+        world.assert_known_as_own(machine.path("/var/log/exim4/mainlog"), [*LISTED, LISTED6])
         assert_it_can_appeal(LISTED6)
         assert offer_mail(UNLISTED)[0] == offer_mail(UNLISTED6)[0] == 250
 

@@ -2,7 +2,9 @@
 
 import ctypes
 import os
+import socket
 import subprocess
+import threading
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -32,6 +34,12 @@ echo 'nameserver 127.0.0.1' > /etc/resolv.conf
 printf '127.0.0.1 localhost\\n::1 localhost\\n192.0.2.1 mx.example.test mx\\n' > /etc/hosts
 echo booted
 while :; do sleep 3600 & wait; done
+"""
+# A program that logs through /dev/log needs a /dev of its own.
+_PRIVATE_DEV = """
+mkdir /run/dev; cd /run/dev
+for name in null zero random urandom; do touch $name; mount --bind /dev/$name $name; done
+mount --rbind /run/dev /dev
 """
 
 
@@ -103,6 +111,27 @@ class Machine:
         log = self.directory / f"{len(self._processes)}.out"
         self._processes.append(Process(self._entering(script), log, env={"PATH": _PATH}))
         return self._processes[-1]
+
+    @contextmanager
+    def syslog(self, log):
+        """Appends the machine's syslog messages to the file."""
+
+        def copy():
+            for message in iter(lambda: receiver.recv(65536), b""):
+                with log.open("ab") as file:
+                    file.write(message.rstrip(b"\n\0") + b"\n")
+
+        log.touch()
+        self.run(_PRIVATE_DEV)
+        with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as receiver:
+            receiver.bind(str(self.path("/run/dev/log")))
+            self.path("/run/dev/log").chmod(0o666)
+            (thread := threading.Thread(target=copy, daemon=True)).start()
+            try:
+                yield log
+            finally:
+                receiver.shutdown(socket.SHUT_RD)
+                thread.join()
 
     def _entering(self, script):
         return ["nsenter", "-t", self._pid, "-m", "-u", "-i", "-p", "-n", "sh", "-ec", script]

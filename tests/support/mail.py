@@ -3,8 +3,12 @@
 import re
 import smtplib
 import socket
-from contextlib import ExitStack, contextmanager
+import time
+from contextlib import ExitStack, contextmanager, suppress
 
+from dnsbl_server import categories
+from dnsbl_server.config import load_config
+from dnsbl_server.maillog.parser import LogParser
 from tests.support.machine import Machine, private_network
 from tests.support.processes import wait_until
 from tests.support.site import Site
@@ -84,6 +88,19 @@ class World:
 
     def snippet(self, name, *options):
         return sections(self.site.run("snippet", name, *options).stdout)
+
+    def assert_known_as_own(self, log, clients):
+        """The ingester must read each client's refusal in the log as caused by this list."""
+
+        def found():
+            parser = LogParser(load_config(self.site.config))
+            parsed = parser.parse(log.read_bytes(), int(time.time()))
+            return {(str(one.client), one.category) for one in parsed.observations}
+
+        wanted = {(client, categories.OWN_LIST) for client in clients}
+        with suppress(AssertionError):
+            wait_until(lambda: len(found()) >= len(wanted), timeout=10)
+        assert found() == wanted, log.read_text()
 
     def apply(self, name, machine, *options):
         for path, text in self.snippet(name, *options).items():
