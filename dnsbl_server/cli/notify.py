@@ -2,9 +2,11 @@
 
 import asyncio
 import os
+import pwd
 import signal
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Annotated
 
@@ -34,7 +36,23 @@ def notify(
             raise DnsblError(nowhere)
         return say(f"Nothing to do: {nowhere}")
     log_to_stderr()
+    _become_the_service(settings)
     asyncio.run((_test if test else _follow if child else _once)(settings))
+
+
+def _become_the_service(config: Config) -> None:
+    """So that a test shows what the service can do, and root leaves it no file of root's."""
+    from dnsbl_server.store.disk import service_account
+
+    account = service_account(config.database)
+    if account != os.geteuid() == 0:
+        groups = [config.database.parent.stat().st_gid]
+        with suppress(KeyError):
+            user = pwd.getpwuid(account)
+            groups = [user.pw_gid, *os.getgrouplist(user.pw_name, user.pw_gid)]
+        os.setgroups(groups)
+        os.setgid(groups[0])
+        os.setuid(account)
 
 
 async def _examine(config: Config) -> Sequence[tuple[str, str, str, str | None]]:
@@ -102,3 +120,5 @@ async def _follow(config: Config) -> None:
     await asyncio.wait([work])
     if not work.cancelled():
         work.result()
+    # aiosqlite's thread prints a traceback if the loop ends while a connection is being opened.
+    os._exit(0)

@@ -8,7 +8,7 @@ import fcntl
 import json
 import os
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -59,7 +59,6 @@ def _from_json(saved: dict[str, Any]) -> Progress:
 
 def save(config: Config, progress: Mapping[str, Progress]) -> None:
     with replacing(path_of(config)) as file:
-        os.fchmod(file.fileno(), 0o644)  # the service must be able to read what root has written
         file.write(json.dumps({key: asdict(one) for key, one in progress.items()}).encode())
 
 
@@ -67,10 +66,8 @@ def save(config: Config, progress: Mapping[str, Progress]) -> None:
 def _lock_file(config: Config) -> Iterator[int]:
     path = config.cache / "notify.lock"
     path.parent.mkdir(parents=True, exist_ok=True)
-    descriptor = os.open(path, os.O_RDONLY | os.O_CREAT, 0o644)
+    descriptor = os.open(path, os.O_RDONLY | os.O_CREAT | os.O_NOFOLLOW, 0o644)
     try:
-        with suppress(PermissionError):
-            os.fchmod(descriptor, 0o644)
         yield descriptor
     finally:
         os.close(descriptor)
