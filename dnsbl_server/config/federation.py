@@ -1,6 +1,6 @@
 """[federation], [directories.NAME], and a zone's settings for trusting other sites."""
 
-import base64
+import binascii
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -22,28 +22,29 @@ KEY_PREFIX = "ed25519:"
 OVERDUE_INTERVALS = 3
 SITE_PREFIX = "site:"
 DIRECTORY_PREFIX = "directory:"
+# The patterns are compiled at first use, because every command imports this module.
 # A site's name needs no escaping in a DN, and LDAP would not tell upper case from lower.
-_SITE = re.compile(r"[a-z0-9][a-z0-9._-]{0,62}")
-_URL = re.compile(r"ldaps?://([\w.-]+|\[[0-9a-f:.]+\])(:[0-9]{1,5})?/?|ldapi://[\w%.-]*/?", re.I)
-_ON_THIS_MACHINE = re.compile(r"ldap://(localhost|127(\.[0-9]+){3}|\[::1\])(:[0-9]+)?/?", re.I)
-_PUBLIC_KEY = re.compile(r"[A-Za-z0-9+/]{43}=")
-_DN = re.compile(r"\s*[A-Za-z][\w-]*\s*=[^,].*")
+_SITE = r"[a-z0-9][a-z0-9._-]{0,62}"
+_URL = r"(?i)ldaps?://([\w.-]+|\[[0-9a-f:.]+\])(:[0-9]{1,5})?/?|ldapi://[\w%.-]*/?"
+_ON_THIS_MACHINE = r"(?i)ldap://(localhost|127(\.[0-9]+){3}|\[::1\])(:[0-9]+)?/?"
+_PUBLIC_KEY = r"[A-Za-z0-9+/]{43}="
+_DN = r"\s*[A-Za-z][\w-]*\s*=[^,].*"
 
 
 def parse_site(text: str) -> str:
-    if not _SITE.fullmatch(text.lower()):
+    if not re.fullmatch(_SITE, text.lower()):
         raise ValueError(f"{quoted(text)} is not a site's name: up to 63 letters, digits and . _ -")
     return text.lower()
 
 
 def _parse_url(text: str) -> str:
-    if not _URL.fullmatch(text):
+    if not re.fullmatch(_URL, text):
         raise ValueError("expected a URL such as ldaps://ldap.example.org, with no DN or password")
     return text
 
 
 def parse_dn(text: str) -> str:
-    if not (_DN.fullmatch(text) and text.isprintable()):
+    if not (re.fullmatch(_DN, text) and text.isprintable()):
         raise ValueError(f"{quoted(text)} is not a distinguished name such as ou=sites,o=dnsbl")
     return text.strip()
 
@@ -51,9 +52,9 @@ def parse_dn(text: str) -> str:
 def _parse_public_key(text: str) -> str:
     """The error does not quote the value, which may be a private key pasted by mistake."""
     prefix, encoded = text.strip()[: len(KEY_PREFIX)], text.strip()[len(KEY_PREFIX) :]
-    if prefix.lower() != KEY_PREFIX or not _PUBLIC_KEY.fullmatch(encoded):
+    if prefix.lower() != KEY_PREFIX or not re.fullmatch(_PUBLIC_KEY, encoded):
         raise ValueError(f'expected a public key as `dnsbl key site` prints it: "{KEY_PREFIX}..."')
-    return KEY_PREFIX + base64.b64encode(base64.b64decode(encoded)).decode()
+    return KEY_PREFIX + binascii.b2a_base64(binascii.a2b_base64(encoded), newline=False).decode()
 
 
 SiteName = Annotated[str, from_text(parse_site)]
@@ -81,7 +82,7 @@ class LdapSettings:
         """Unless told otherwise, only a connection within this machine goes without TLS."""
         if self.starttls is not None:
             return self.starttls
-        remote = not _ON_THIS_MACHINE.fullmatch(self.url)
+        remote = not re.fullmatch(_ON_THIS_MACHINE, self.url)
         return self.url.lower().startswith("ldap:") and (remote or self.ca_file is not None)
 
 
