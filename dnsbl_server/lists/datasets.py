@@ -9,7 +9,7 @@ from typing import Literal
 from dnsbl_server.config.formats import DATASET_TYPES
 from dnsbl_server.config.lists import ListSettings
 from dnsbl_server.errors import DnsblError, InvalidValueError
-from dnsbl_server.formats.access import objection_to
+from dnsbl_server.formats import domains
 from dnsbl_server.formats.detect import ADDRESSES, DOMAINS
 from dnsbl_server.formats.rbldnsd import syntax
 from dnsbl_server.formats.rbldnsd.parameters import Parameters, split_parameters
@@ -126,7 +126,7 @@ class Dataset:
     ) -> None:
         self.kind, self.scope, self._specials, self._subzones = kind, scope, specials, subzones
         self._code = None if kind in _ACLS else settings.code
-        self._host_bits = settings.host_bits
+        self._host_bits, self._use = settings.host_bits, settings.use
         self.builder = TableBuilder(self._code)
         self.default = BUILT_IN
         self.label, self.findings = "", Findings()  # of the files that it was read from
@@ -137,6 +137,8 @@ class Dataset:
     def scan(self, chunk: bytes, offset: int) -> tuple[int, int]:
         kind = self.kind
         if kind in ("generic", "ip6tset", *_ACLS):
+            return offset, 0
+        if kind == DOMAINS and self._use != "blocklist":  # the scanner knows no word that refuses
             return offset, 0
         if kind in _NAMES:
             return self.builder.scan(chunk, offset, Grammar(Dialect.NAMES, 0, 0, *self.default))
@@ -212,9 +214,12 @@ class Dataset:
             name, covers, rest = syntax.parse_domain_entry(line)
             if not name.isascii() and not syntax.first_word(line)[0].isascii():
                 raise InvalidValueError("write an international name as it is asked for: xn--...")
-            if self.kind == DOMAINS and not excluded and (objection := objection_to(rest)):
-                raise objection
+            objection = None
+            if self.kind == DOMAINS and not excluded:
+                excluded, objection = domains.judge(syntax.first_word(line)[0], rest, self._use)
             self.builder.collector.add_name(flipped(name), covers, self._value(rest, excluded))
+            if objection:
+                raise objection
             return
         networks, rest = self._parse_networks(line)
         if self.kind == "ip6tset" and networks[0].length != (128 if excluded else 64):
