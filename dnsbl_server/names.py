@@ -16,8 +16,9 @@ _HOST_LABEL = re.compile(r"[a-z0-9_-]{1,63}")
 
 def parse_domain(text: str) -> str:
     """A host or zone name in lower-case ASCII, without the final dot."""
-    try:
-        name = text.strip().removesuffix(".").encode("idna").decode().lower()
+    name = text.strip().removesuffix(".")
+    try:  # the codec is slow to load, and would leave ASCII as it is
+        name = (name if name.isascii() else name.encode("idna").decode()).lower()
     except UnicodeError:
         name = ""
     if len(name) >= MAX_WIRE_LENGTH or not all(map(_HOST_LABEL.fullmatch, name.split("."))):
