@@ -18,6 +18,7 @@ from dnsbl_server.text import printable
 # Each module's `app` holds these commands. Only the one asked for is imported, to start quickly.
 MODULES = {
     "init": ("init",),
+    "simulate": ("simulate",),
     "serve": ("serve",),
     "monitor": ("monitor",),
     "web": ("web",),

@@ -129,20 +129,20 @@ async def _outlook(
     for category in profile.offences or categories.ABUSE:
         ledger = await open_ledger(reader, time, policy, allowed, {address: place}, time)
         ledger.offend(address, Infraction(address, time, "reject", "", category=category), place)
-        brings[_effects(ledger, address)].append(category)
+        brings[_effects(ledger, address, category)].append(category)
     start = f"from {format_instant(time)} on, " if time > now else ""
     usual, *special = sorted(brings, key=lambda effects: -len(brings[effects]))
     return start + usual + "".join(f". For {', '.join(brings[one])}: {one}" for one in special)
 
 
-def _effects(ledger: Ledger, address: Network) -> str:
+def _effects(ledger: Ledger, address: Network, category: str) -> str:
     effects = [
         f"{detail} for {listing.target}"
         + (f", until {format_instant(listing.expires)}" if listing.expires else "")
         for _, listing, _, detail in ledger.changes
     ]
     if not effects:
-        rung = ledger.policy.rung("address", ledger.standings[address].infractions)
+        rung = ledger.policy.rung("address", ledger.standings[address].infractions, category)
         effects = [_BANNED if rung != 0 else describe_ban(ledger.policy, rung)]
     effects += [f"a count against {item.target}" for item in ledger.infractions if item.cause]
     return "; ".join(effects)

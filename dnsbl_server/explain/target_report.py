@@ -66,7 +66,7 @@ async def report_on(reader: Reader, config: Config, target: Target, now: int) ->
         verdict = await verdict_on(reader, plan, Network.host(target.version, target.first), now)
         history = await history_of(reader, config, target, now)
         own = [zone for zone in verdict.zones if LOCAL in config.zones[zone.zone].lists]
-        if own and all(zone.allowlists for zone in own):
+        if any(zone.allowlists for zone in own):  # as the ingester has it
             history = history._replace(next_offence=ALLOWLISTED)
         if verdict.is_listed:
             steps = [*advice.when_listed(verdict, await pending.open_removals_for(reader, target))]

@@ -98,3 +98,11 @@ def test_stats_shows_what_the_list_achieved_and_who_is_waiting(site):
         "warning",
         "waiting: 1 removal request, the oldest for 2 days",
     )
+
+
+def test_stats_counts_the_queries_of_each_access_key_by_its_name(site):
+    key = "0123456789abcdef0123"
+    Observed(site, f'[access_keys.partner]\nkey = "{key}"')
+    site.lookup("127.0.0.2", zone=f"{key}.{ZONE}")
+    rows = [{"key": "partner", "answered": 1, "refused": 0, "rate_limited": 0}]
+    assert site.json("stats")["access_keys"] == rows

@@ -33,11 +33,13 @@ def web(tmp_path_factory):
     site = Site(tmp_path_factory.mktemp("web"))
     site.write("drop.txt", "203.0.113.0/24\n")
     site.write("paid.txt", "192.0.2.77\n")
+    site.write("partners.txt", "198.51.100.10\n")
     web = Web(
         site,
         '[lists.drop]\nfiles = ["drop.txt"]\ncode = "127.0.0.9"\n'
+        '[lists.partners]\nfiles = ["partners.txt"]\n'
         '[lists.paid]\nfiles = ["paid.txt"]\n[zones."private.test"]\nlists = ["paid"]',
-        zone='lists = ["local", "drop"]',
+        zone='lists = ["local", "drop"]\nallowlists = ["partners"]',
         web=f'zones = ["{ZONE}"]\nlookups_per_minute = 1000\nremovals_per_hour = 2',
     )
     web.site = site
@@ -76,7 +78,9 @@ def test_an_end_is_promised_only_if_every_listing_ends(web):
     assert "ends by itself" not in web.lookup("203.0.113.1").text
 
 
-@pytest.mark.parametrize("address", ["192.0.2.8", "198.51.100.9", "192.0.2.77", "127.0.0.1"])
+@pytest.mark.parametrize(
+    "address", ["192.0.2.8", "198.51.100.9", "198.51.100.10", "192.0.2.77", "127.0.0.1"]
+)
 def test_unlisted_allowlisted_and_privately_listed_look_alike(web, address):
     assert web.json(address) == {"address": address, "listed": False, "listings": []}
     assert f"{address} is not listed" in web.lookup(address).text
