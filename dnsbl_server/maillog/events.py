@@ -6,6 +6,13 @@ from zlib import crc32
 QUOTED = r'"(?:[^"\\]|\\.)*+"'
 IP = r"[0-9A-Fa-f:.]{2,45}+(?:%[\w.-]++)?"
 
+# Why a line that looks like a rejection was lost.
+SKIP_REASONS = {
+    "unreadable": "looks like a rejection, but could not be read",
+    "stamp": "looks like a rejection, but its time stamp or header could not be read",
+    "user": "looks like a rejection, but was logged by a user who is not believed",
+}
+
 Kind = Literal[
     "reject",  # of a connection, sender or recipient, by the server itself
     "content",  # by a milter or content filter
@@ -54,7 +61,7 @@ def passed_over(reason: str) -> list[LogEvent]:
 
 
 REMEMBERED = passed_over("kept for a later line")
-UNREADABLE = passed_over("looks like a rejection, but could not be read")
+UNREADABLE = passed_over(SKIP_REASONS["unreadable"])
 
 
 def verdict(category: str, client: str, connection: str, name: str = "") -> LogEvent:

@@ -32,6 +32,13 @@ _HEADER = re.compile(
     r"|(?:\[([0-9]+)\] )?)"
     r")\ufeff?"
 )
+# What most lines have, for speed. `_HEADER` reads such a line alike.
+_COMMON = re.compile(
+    r"([A-Z][a-z]{2} [ 0-9][0-9] [0-9]{2}:[0-9]{2}:[0-9]{2}"
+    r"|[0-9]{4}-[0-9]{2}-[0-9]{2}T[0-9]{2}:[0-9]{2}:[0-9]{2}(?:\.[0-9]++)?[+-][0-9]{2}:[0-9]{2})"
+    r" ([A-Za-z][A-Za-z0-9-]*+)[A-Za-z0-9.-]*+ ([a-z0-9/-]++)\[([0-9]++)\]: ([!-~].*)",
+    re.DOTALL,
+)
 _OWN_STAMP = re.compile(rf"{STAMP} (?:\[[0-9]+\] )?")
 _COLOUR = r"(?:\x1b\[[0-9;]*+[mK])*+"
 _COMPOSE = re.compile(rf"\ufeff?{_COLOUR}[A-Za-z0-9][\w.-]++ ++\|{_COLOUR} {_COLOUR}")
@@ -62,6 +69,9 @@ def split(text: str, containers: Collection[str] = ()) -> Header | None:
     """None if the line has no header that is known. `containers` is the setting."""
     if len(text) > MAX_LINE_CHARACTERS:
         return None
+    if (match := _COMMON.match(text)) and (program := _plain_program(match[3])):
+        stamp, host, tag, pid, message = match.groups()
+        return Header(program, stamp, host, tag, pid, message)
     header = _plain(text)
     if header and header.tag and not (len(header.stamp) == 30 and header.stamp[-1] == "Z"):
         is_known = header.program and "/" in header.tag and not header.tag.startswith("docker/")
@@ -134,3 +144,11 @@ def _from_json(text: str) -> Header | None:
 @lru_cache(maxsize=256)
 def _is_container(tag: str, named: tuple[str, ...]) -> bool:
     return tag.removeprefix("docker/") in named if named else bool(_CONTAINER_TAG.fullmatch(tag))
+
+
+@lru_cache(maxsize=256)
+def _plain_program(tag: str) -> Program | None:
+    """The tag's program, if its messages can hold no wrapper, stamp or JSON."""
+    program = programs.tagged(tag)
+    is_plain = program and not program.opening and "/" in tag and not tag.startswith("docker/")
+    return program if is_plain else None

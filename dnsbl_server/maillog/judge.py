@@ -43,11 +43,7 @@ class Judge:
         self._ignored = [" ".join(text.lower().split()) for text in config.ingest.ignore_replies]
         # The longest phrase first, so that it can make an exception to a shorter one.
         self._phrases = sorted(
-            (
-                (phrase, name)
-                for name, some in getattr(config.ingest, "replies", {}).items()
-                for phrase in some
-            ),
+            ((phrase, name) for name, some in config.ingest.replies.items() for phrase in some),
             key=lambda item: -len(item[0]),
         )
         zones = "|".join(map(re.escape, config.zones)) or "(?!)"

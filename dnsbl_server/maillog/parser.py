@@ -1,16 +1,17 @@
 """Reads one log, in order: picks the lines that may matter, and reports what each one says."""
 
 import re
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 from zlib import crc32
 
 from dnsbl_server import categories
 from dnsbl_server.config import Config
+from dnsbl_server.config.access_keys import hide_keys
 from dnsbl_server.errors import InvalidValueError
 from dnsbl_server.escalation.policy import policy_of
 from dnsbl_server.maillog import headers, journal, records
-from dnsbl_server.maillog.events import UNREADABLE, Line, LogEvent, message_number
+from dnsbl_server.maillog.events import SKIP_REASONS as SKIP_REASONS
+from dnsbl_server.maillog.events import Line, LogEvent, message_number
 from dnsbl_server.maillog.headers import Header
 from dnsbl_server.maillog.judge import Judge, Judgement
 from dnsbl_server.maillog.programs import PROGRAMS, Program
@@ -25,18 +26,13 @@ SAMPLED_LINES = 32
 # In a run of this many bytes, a program that is in use is sure to have a line.
 LONG_RUN = 64 * 1024
 
-# Why a line that looks like a rejection was lost.
-SKIP_REASONS = {
-    "unreadable": UNREADABLE[0].reply,
-    "stamp": "looks like a rejection, but its time stamp or header could not be read",
-    "user": "looks like a rejection, but was logged by a user who is not believed",
-}
 _SKIP_KEYS = {words: key for key, words in SKIP_REASONS.items()}
 _NO_HEADER = "no time stamp or header in a known format"
 _OTHER_PROGRAM = "not from a mail program that is known"
 _NO_REJECTION = "not a rejection"
 _PIECE = "part of a line that was split"
 _NO_SASL = "a failed login, and sasl is off"
+_UNTIED = "marked as spam, but no client of this message is known so far"
 _OWN_TAG = "marked as spam, but this list had a part in that"
 
 _REPEATED = re.compile(r"message repeated ([0-9]{1,9}) times: \[ ?(.*)\]\Z")
@@ -65,41 +61,17 @@ class Observation(NamedTuple):
     excuse: str = ""  # why `rule` is empty, in words
 
 
-class Offence(NamedTuple):
-    client: Network
-    time: int
-    rule: str
-    line: str
-    digest: int
-    message: int | None
-
-
 class Skipped(NamedTuple):
     count: int  # type: ignore[assignment]
     example: str
 
 
-class Parsed:
-    def __init__(
-        self,
-        observations: list[Observation],
-        lines: int,
-        understood: int,
-        last_line: int | None,
-        skipped: dict[str, Skipped],
-    ) -> None:
-        self.observations, self.lines, self.understood = observations, lines, understood
-        self.last_line, self.skipped = last_line, skipped
-
-    @property
-    def offences(self) -> list[Offence]:
-        return [Offence(*one[:6]) for one in self.observations if one.rule]
-
-    def __iter__(self) -> Iterator[Any]:
-        return iter((self.offences, self.lines, self.understood, self.last_line))
-
-    def __getitem__(self, index: Any) -> Any:
-        return tuple(self)[index]
+class Parsed(NamedTuple):
+    observations: list[Observation]
+    lines: int
+    understood: int
+    last_line: int | None  # its time
+    skipped: dict[str, Skipped]  # by the keys of SKIP_REASONS
 
 
 class Fate(NamedTuple):
@@ -115,10 +87,11 @@ class LogParser:
     def __init__(self, config: Config, sessions: str = "") -> None:
         settings = config.ingest
         self.sessions = Sessions(sessions)
+        self._config = config
         self._judge = Judge(config)
         self._stamps = StampReader()
-        self._patterns, self._containers = settings.patterns, getattr(settings, "containers", ())
-        self._believed = getattr(settings, "journal_users", ())
+        self._patterns, self._containers = settings.patterns, settings.containers
+        self._believed = settings.journal_users
         self._reads_everything = bool(settings.patterns or settings.traps)
         self._reads_accepted = policy_of(config).learns_senders
         marks = [mark for program in PROGRAMS for mark in program.marks]
@@ -151,7 +124,7 @@ class LogParser:
                 reported += 1
             elif key := _SKIP_KEYS.get(reason):
                 before = skipped[key].count if key in skipped else 0
-                skipped[key] = Skipped(before + 1, text.rstrip()[:1000])
+                skipped[key] = Skipped(before + 1, hide_keys(self._config, text.rstrip())[:1000])
                 overrated += bool(program) and key == "unreadable"
         understood = max(self._understood(chunk, count, now) - overrated, min(count, reported))
         return Parsed(self._found, count, understood, self._last_time(chunk, now), skipped)
@@ -171,7 +144,7 @@ class LogParser:
                 header = headers.split(text, self._containers)
                 program = header.program if header else None
                 reason = _NO_REJECTION if program else _OTHER_PROGRAM if header else _NO_HEADER
-            shown = text or record.decode(errors="replace")
+            shown = hide_keys(self._config, text or record.decode(errors="replace"))
             fates.append((shown, program.name if program else "", start, len(self._found), reason))
         # Only now, since a later line may have amended an observation.
         return [Fate(text, name, self._found[a:b], reason) for text, name, a, b, reason in fates]
@@ -202,15 +175,19 @@ class LogParser:
             match := _REPEATED.match(line.message)
         ):
             line, repeats = line._replace(message=match[2]), min(int(match[1]), MAX_REPEATS)
-        start, reason = len(self._found), ""
-        for _ in range(repeats):
-            before = len(self._found)
+        found, reason = self._found, ""
+        start = len(found)
+        while repeats:
+            before, repeats = len(found), repeats - 1
             if program:
                 for event in program.parse(line, self.sessions):
-                    reason = self._report(event, line, program, now) or reason
+                    if event.kind == "note":
+                        reason = event.reply
+                    else:
+                        reason = self._report(event, line, program, now) or reason
             if self._patterns:
                 reason = self._match_patterns(line, before) or reason
-        if len(self._found) > start:
+        if len(found) > start:
             return program, ""
         return program, reason or _why_silent(line, program)
 
@@ -226,8 +203,6 @@ class LogParser:
     def _report(self, event: LogEvent, line: Line, program: Program, now: int) -> str:
         """Makes the event an observation, or returns why it is none."""
         kind = event.kind
-        if kind == "note":
-            return event.reply
         if kind == "amend":
             self._amend(event)
             return ""
@@ -236,6 +211,9 @@ class LogParser:
                 return ""
             if event.notes and self._judge.names_this_list(event.notes):
                 return _OWN_TAG
+            if not event.client:  # the filter has given only the Message-ID
+                self.sessions.expect_spam(line, event.connection)
+                return _UNTIED
             if program.is_filter and (
                 session := self.sessions.find(event.connection, event.client)
             ):
@@ -280,7 +258,7 @@ class LogParser:
                 client,
                 line.time,
                 rule,
-                line.text,
+                hide_keys(self._config, line.text) if self._config.access_keys else line.text,
                 digest,
                 message_number(queue_id, by_filter) if queue_id else None,
                 category,

@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Iterable
+from functools import lru_cache
 
 from dnsbl_server import categories
 
@@ -35,7 +36,7 @@ FAULT = _any_of(
     "queue file write error",
     "local (?:problem|data error)",
     "internal (?:server )?error",
-    "ports busy",
+    "ports busy|server (?:is )?(?:too )?busy|for maintenance|shutting down|out of memory",
     "mail transport (?:unavailable|error)",
     # The server behind us did not say whether the recipient exists.
     "recipient address rejected: unverified address",
@@ -66,7 +67,7 @@ PASSING_FAULT = _any_of(
 )
 SIZE = _any_of(
     r"^(?:[45].. )?(?:[45]\.2\.[23]|5\.3\.4)",
-    r"over ?quota|quota exceeded|mailbox (?:is )?full",
+    r"over ?quota|disk quota|quota exceeded|mailbox (?:is )?full",
     r"(?:message|mail|file|attachment) (?:\w+ ){0,2}too (?:big|large)",
     r"size (?:limit )?exceed|exceeds (?:\w+ ){0,3}size|size limit",
 )
@@ -86,6 +87,7 @@ _UNKNOWN_RECIPIENT = _any_of(
     "(?:unknown|invalid|no such) (?:local |virtual )?(?:user|recipient|mailbox|local.?part)",
     "unroute?able address",
     "recipient verify failed",
+    "mailing list expansion problem",  # OpenSMTPD, for a user who is not in its virtual table
     "user has moved",
     "mailbox disabled",
 )
@@ -111,22 +113,26 @@ _POLICY = _any_of(
     r"\bbanned\b|\bpolicy\b|content rejected|not owned by user|not logged in",
     "(?:black|block|deny).?list",
     "(?:authentication|encryption|starttls|tls) (?:is )?required|must issue a starttls",
-    "header syntax|failing address|sender .*header|maximum allowed line length",
+    "header syntax|failing address|sender .{0,40}header|maximum allowed line length",
     "restricted characters|multi-recipient bounce",
-    "(?:attachment|extension|file type).* (?:not allowed|forbidden|blocked)",
+    "(?:attachment|extension|file type).{0,80} (?:not allowed|forbidden|blocked)",
 )
 _PROTOCOL = _any_of(r"^(?:5.. )?5\.5\.1 protocol error", "improper use of smtp command pipelining")
 _SPAM = _any_of(r"\b(?:spam|ube\b|uce\b|junk|virus|malware|infected|phish|gtube|unsolicited)")
 _ZONE = r"((?:[\w-]+\.)+[a-z][\w-]*)"
-_LISTED = _any_of(
-    rf"(?:blocked using|listed (?:at|in|on|by)|(?:black|block) ?list at|found in) (?:\w+ )?{_ZONE}"
+_LISTED = re.compile(
+    r"(?:blocked using|(?<!not )(?<!white)(?<!allow)listed (?:at|in|on|by)|(?:black|block) ?list at"
+    rf"|(?:^|\b(?:ip|host) )found in) (?:\w+ )?{_ZONE}"
 )
-_A_LIST = _any_of(r"\b(?:dnsbl|rbl|spamhaus|spamcop|barracuda|abusix)", "blocked using")
+# A reply that speaks of a list without naming it is left unknown: the list may be this one.
+_A_LIST = _any_of(r"\b(?:spamhaus|spamcop|barracudacentral|abusix|uceprotect)\b")
 # A list of domains says nothing against the server that forwards their mail.
-_OF_THE_SENDER = _any_of("(?:sender|recipient) (?:address|domain)")
-_QUOTATION = _any_of(r"(?: said| header is| input|\bbanned|\bexplanation)\b.*")
-_NAMES = re.compile(r'"[^"]*+"|\S*?[^\W\d][\w-]*+\.[\w-]\S*+|\S*[0-9]\.[^\W\d]\S*+')
+_OF_THE_SENDER = _any_of("(?:sender|recipient) (?:address|domain)", r"\b(?:ur[il]|link)s?\b")
+_QUOTATION = re.compile(r"\b(said|header is|input|banned|explanation)\b.*", re.IGNORECASE)
+_QUOTED = re.compile(r'"[^"]*+"')
+_DOTTED = re.compile(r"\w\.\w")
 _CODES = re.compile(r"(?:[45][0-9]{2}[ -])?(?:[45]\.[0-9.]++ )?")
+_QUOTING = re.compile(r"@|helo|ehlo|[^\s0-9.][0-9]*+\.|\.[0-9]*+[^\s0-9.]", re.IGNORECASE)
 _ACCESS_KEY = re.compile(r"^[\w-]{16,63}\.(?=.*\.)")
 _CLIENTS_TEXT = re.compile(
     r"<[^<>]*+>|(?<!\S)[^\s@]*+@\S*|\b(?:helo|ehlo)=\S+"
@@ -156,7 +162,10 @@ def categorise(
         is_unknown = _UNKNOWN_RECIPIENT.search(text.rpartition("undeliverable address")[2])
         return categories.UNKNOWN_RECIPIENT if is_unknown else categories.OUR_FAULT, ""
     # File names, domains and quoted text may be the sender's.
-    plain = _NAMES.sub("", _QUOTATION.sub(lambda quote: quote[0].split()[0], words))
+    tokens = _QUOTED.sub("", _QUOTATION.sub(r"\1", words)).split()
+    plain = " ".join(
+        one for one in tokens if _CODES.fullmatch(f"{one} ") or not _DOTTED.search(one)
+    )
     return _by_words(plain, temporary, by_filter, keywords), ""
 
 
@@ -195,6 +204,8 @@ def _by_words(words: str, temporary: bool, by_filter: bool, keywords: Iterable[s
 def servers_words(reply: str, client: str, echoes: Iterable[str]) -> str:
     """The reply without the client's address, and without what the client chose."""
     reply = reply.replace(client, "") if len(client) > 6 else reply
+    if not _may_quote(reply):
+        return reply
     lowered = reply.lower()
     for echo in echoes:
         domain = echo.rpartition("@")[2].lower()
@@ -211,6 +222,11 @@ def servers_words(reply: str, client: str, echoes: Iterable[str]) -> str:
             where = r"(?:(?<=helo )|(?<=ehlo )|(?<=helo name ))"
         reply = re.sub(rf"{where}{re.escape(domain)}(?!\.?[\w-])", "", reply, flags=re.IGNORECASE)
     return reply
+
+
+@lru_cache(maxsize=1024)
+def _may_quote(reply: str) -> bool:
+    return bool(_QUOTING.search(reply))
 
 
 def without_addresses(words: str) -> str:

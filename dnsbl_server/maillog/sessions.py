@@ -43,14 +43,15 @@ class Session:
             kind, self.client, self.name, self.sender, self.queue_id, self.authenticated
         )
 
-    def accept(self) -> list[LogEvent]:
+    def accept(self, recipients: tuple[str, ...] = ()) -> list[LogEvent]:
         """Reports the message once, however often it is retried, with a verdict that waited."""
         if self.is_accepted or self.is_closed or is_loopback(self.client):
             return []
         self.is_accepted = True
-        if self.is_spam:
-            return [self.event("accepted"), self.event("tagged")]
-        return [self.event("accepted")]
+        event = self.event("accepted")
+        if recipients:
+            event = event._replace(recipients=recipients)
+        return [event, event._replace(kind="tagged")] if self.is_spam else [event]
 
     def tag(self) -> list[LogEvent]:
         """A milter speaks before the message is queued; its verdict then waits for `accept`."""
@@ -88,9 +89,6 @@ class Sessions:
 
     def get(self, line: Line, key: str) -> Session | None:
         return self._sessions.get(f"{line.host} {key}")
-
-    def close(self, line: Line, key: str) -> Session | None:
-        return self._sessions.pop(f"{line.host} {key}", None)
 
     def find(self, key: str, client: str = "") -> Session | None:
         """For a filter, which may log under another host name than its mail server."""

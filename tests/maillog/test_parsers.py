@@ -1,59 +1,26 @@
-import time
+"""What `classic` and `cautious` count."""
+
 from collections import Counter
-from pathlib import Path
 
 import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from dnsbl_server.config import Config
-from dnsbl_server.config.ingest import IngestSettings
-from dnsbl_server.config.reader import read_table
-from dnsbl_server.config.zones import ZoneSettings
-from dnsbl_server.maillog.parser import LogParser
+from tests.maillog.reading import (
+    DATA,
+    NOW,
+    REAL,
+    VICTIM,
+    clients,
+    envelope,
+    exim,
+    found,
+    observed,
+    parser,
+    rspamd,
+    sendmail,
+)
 from tests.support.maillines import milter, postfix, reject
-
-DATA = Path(__file__).with_name("data")
-NOW = int(time.time())
-REAL, VICTIM = "192.0.2.20", "198.51.100.7"
-
-
-def parser(**settings):
-    ingest = read_table(IngestSettings, settings, "ingest", Path())
-    return LogParser(Config(path=Path(), zones={"bl.example.test": ZoneSettings()}, ingest=ingest))
-
-
-def found(*lines, **settings):
-    offences = parser(**settings).parse("".join(lines).encode(), NOW).offences
-    return [(str(offence.client), offence.rule) for offence in offences]
-
-
-def clients(*lines, **settings):
-    return [client for client, _ in found(*lines, **settings)]
-
-
-def sendmail(text):
-    return postfix(f"6BK1cVmZ010015: {text}", program="sm-mta")
-
-
-def envelope(client=REAL, sender="<a@example.net>"):
-    return sendmail(
-        f"from={sender}, size=0, class=0, nrcpts=0, proto=SMTP, relay=c.test [{client}]"
-    )
-
-
-def exim(text):
-    return f"2026-12-20 01:38:34 {text}\n"
-
-
-def rspamd(action="reject", message_id="m@x", sender="a@example.net", symbols="A(1.00){}", end=""):
-    return (
-        f"2026-12-20 01:39:32 #10740(normal) <d8aa30>; task; rspamd_task_write_log: id:"
-        f" <{message_id}>,"
-        f" qid: <AF4EB21E951>, ip: {REAL}, from: <{sender}>, (default: T ({action}): [24.60/15.00]"
-        f" [{symbols}]), len: 210, time: 20.5ms, dns req: 8, digest: <f0e1>, rcpts:"
-        f" <b@example.test>{end}\n"
-    )
 
 
 @pytest.mark.parametrize(
@@ -250,6 +217,8 @@ def test_what_the_sender_chooses_decides_nothing(sender, to, helo, profile):
             ),
         ):
             assert clients(lines, profile=profile) == [REAL] * offends
+            categories = [one.category for one in observed(lines, profile=profile)]
+            assert categories == ["relay" if offends else "greylisting"]
     for reply, offends in (("Spam message rejected", True), ("Virus found", False)):
         line = postfix(f"A1: milter-reject: END-OF-MESSAGE from x[{REAL}]: 5.7.1 {reply}{trailer}")
         assert clients(line, profile=profile) == [REAL] * offends
@@ -265,10 +234,9 @@ def test_an_address_too_odd_to_delimit_leaves_the_client_to_the_envelope_line():
 def test_a_queue_id_is_joined_within_one_host_and_across_a_restart():
     first = parser()
     first.parse(sendmail("<x@example.test>... User unknown").encode(), NOW)
-    second = parser()
-    second.sessions = type(first.sessions)(first.sessions.save())
-    assert not second.parse(envelope(VICTIM).replace(" mx ", " mx2 ").encode(), NOW).offences
-    (offence,) = second.parse(envelope().encode(), NOW).offences
+    second = parser(first.sessions.save())
+    assert not second.parse(envelope(VICTIM).replace(" mx ", " mx2 ").encode(), NOW).observations
+    (offence,) = second.parse(envelope().encode(), NOW).observations
     assert (str(offence.client), offence.line[-12:]) == (REAL, "User unknown")
 
 

@@ -32,13 +32,19 @@ def _in_berlin(monkeypatch):
 
 def offences(headers, now):
     text = "".join(header + MESSAGE for header in headers)
-    return LogParser(Config(path=Path())).parse(text.encode(), at(now)).offences
+    return LogParser(Config(path=Path())).parse(text.encode(), at(now)).observations
 
 
 def test_every_format_gives_the_same_time_and_the_same_digest():
     headers = [
         f"Jul  5 12:00:07 {TAG}",
         f"Jul 05 12:00:07 {TAG}",
+        f"juil. 05 12:00:07 {TAG}",
+        f"lug 05 12:00:07 {TAG}",
+        f" 7月 05 12:00:07 {TAG}",
+        f"Jul  5 12:00:07 <mail.info> {TAG}",
+        f"Jul  5 12:00:07 {TAG.replace('mx', 'mx.example.test')}",
+        f"So 2026-07-05 12:00:07 CEST {TAG}",
         f"Jul 05 12:00:07.123456 {TAG}",
         f"<22>Jul  5 12:00:07 {TAG}",
         f"2026-07-05T10:00:07Z {TAG}",
@@ -91,3 +97,11 @@ def test_an_old_log_is_read_through_the_repeated_hour():
 )
 def test_a_line_without_a_real_time_is_no_offence(stamp):
     assert offences([f"{stamp} {TAG}"], "2026-08-01T00:00Z") == []
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "latin-1"])
+@pytest.mark.parametrize(("name", "month"), [("Mär", 3), ("févr.", 2), ("août", 8), ("Okt", 10)])
+def test_months_in_other_languages(name, month, encoding):
+    line = f"{name} 15 12:00:07 {TAG}{MESSAGE}".encode(encoding)
+    (one,) = LogParser(Config(path=Path())).parse(line, at("2026-12-01T00:00Z")).observations
+    assert time.localtime(one.time)[:6] == (2026, month, 15, 12, 0, 7)

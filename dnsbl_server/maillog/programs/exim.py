@@ -28,7 +28,7 @@ _HOST = rf"(?:(?P<name>[^\s\[\]()]++) )?(?:{_HELO})?\[(?P<client>{IP})\](?P<port
 _MAILBOX = rf'(?:[^"<>\\]++|\\.|{QUOTED})*+'
 _FIELDS = rf"(?: (?!F=)(?:[A-Za-z]++=(?:{QUOTED}|\S*+)|TFO\*?))*+"
 # The same, where a colon may follow the last one.
-_LAST_FIELDS = r"(?: [A-Za-z]++=\S*?| TFO\*?){0,8}?"
+_LAST_FIELDS = r"(?: (?!H=)[A-Za-z]++=\S*?| TFO\*?){0,8}?"
 _REJECT = re.compile(
     rf"(?:(?P<id>{_ID}) )?H={_HOST}{_FIELDS}(?: F=<(?P<sender>{_MAILBOX})>)?(?P<fields>{_FIELDS})"
     r" (?:(?P<temporary>temporarily )?rejected"
@@ -40,15 +40,14 @@ _REJECT = re.compile(
     r"|dropped by '[a-z]++' ACL)(?:: (?P<reply>.*))?\Z"
 )
 _ANOTHER_CLIENT = re.compile(rf"\) \[{IP}\]\S*+(?: [A-Z]+=| (?:temporarily )?rejected | dropped )")
-_ANY_CLIENT = re.compile(rf"\) \[{IP}\]")
+_ANY_CLIENT = re.compile(rf"\[{IP}\]")
+_CLIENTS_TEXT = re.compile(r'["<]|\) \[')
 _QUOTED = re.compile(QUOTED)
 _SASL = re.compile(rf"[\w-]+ authenticator failed for (?:H=)?{_HOST}{_LAST_FIELDS}: (535 .*)")
 _ARRIVED = re.compile(
     rf'(?P<id>{_ID}) <= (?P<sender>(?:[^\s"]++|{QUOTED})++) (?:R=\S+ )?H={_HOST}(?= [A-Z])'
 )
-_ARRIVAL_FIELDS = re.compile(
-    rf"(?: (?!id=|T=)[A-Za-z]++(?:=(?:{QUOTED}|\S*+))?\*?)*+(?: id=(\S+))?"
-)
+_ARRIVAL_FIELDS = re.compile(rf'(?: (?!id=|T=|from |for )(?:[^\s"]++|{QUOTED})++)*+(?: id=(\S+))?')
 _DELIVERED = re.compile(rf'({_ID}) (?:=>|->|\*\*) ([^\s"]++)(?: \(\S+\))?(?: <({_MAILBOX})>)?')
 _PIECE = re.compile(rf"\[([0-9]{{1,4}})([/\\])([0-9]{{1,4}})\] (?:{STAMP} (?:\[[0-9]+\] )?)?")
 
@@ -88,7 +87,8 @@ _REFUSAL_START = (
 )
 _REFUSAL = re.compile(rf"(?:{_ID} )?(?:{_REFUSAL_START})")
 _LOOKS_REJECTED = re.compile(
-    rf"\b(?:{_ID} )?(?:H=.{{0,700}}? (?:rejected|dropped by) |{_REFUSAL_START})"
+    rf"\b(?:{_ID} )?"
+    rf"(?:H=[^<]{{0,700}}?(?: F=<.{{0,300}}?)? (?:rejected|dropped by) |{_REFUSAL_START})"
 )
 _PART = passed_over("part of a line that was split")
 _COPY = passed_over("Exim's second copy of a line")
@@ -150,7 +150,11 @@ def _events(line: Line, message: str, sessions: Sessions) -> list[LogEvent]:
 def _refusal(line: Line, message: str, sessions: Sessions) -> list[LogEvent]:
     for category, before, after, is_classic in _REFUSALS:
         match = re.match(f"{before} (?:H=)?{_HOST}{_LAST_FIELDS}(?P<after>{after})", message)
-        if match and not _ANY_CLIENT.search(message, match.end()):
+        if not match:
+            continue
+        # If the client's text comes first, it may mimic the host, and the real one follows.
+        is_after_text = _CLIENTS_TEXT.search(message, 0, match.start("client"))
+        if not (is_after_text and _ANY_CLIENT.search(message, match.end())):
             connection = _connection(line, match, sessions)
             event = verdict(category, match["client"], connection, match["name"] or "")
             return [event._replace(reply=match["after"].strip(": "), is_classic=is_classic)]
@@ -219,7 +223,7 @@ PROGRAM = Program(
     rejection=_LOOKS_REJECTED,
     # Exim's own files do not name it, so it is known by how its lines begin.
     opening=re.compile(
-        rf"{_ID} |H=|SMTP |TLS |exim |(?:Start|End) queue run|no (?:host name|IP address) "
-        rf"|rejected |[\w-]+ authenticator failed|{_REFUSAL_START}"
+        rf"{_ID} |H=|SMTP |TLS |exim |(?:Start|End) queue run|no (?:host name|IP address|MAIL) "
+        rf"|unexpected disconnection |rejected |[\w-]+ authenticator failed|{_REFUSAL_START}"
     ),
 )

@@ -29,6 +29,11 @@ _FIELDS = (
     r'(?:,? helo=<([^"<>]*+|[^"]*)>)?((?: \w+=[^\s"]*)*)'
 )
 _TRAILER = re.compile(rf"{_FIELDS}\Z")
+# Most rejections have nothing in them that could be read in two ways. This is for speed.
+_PLAIN = re.compile(
+    r'([45][0-9]{2} [45]\.[0-9.]++ )(?:<[^<>"]*+>: )?([^<>"]*); from=<([^<>" \\]*+)>'
+    r' to=<([^<>" \\]*+)> proto=[A-Z]++ helo=<([^<>"]*+)>\Z'
+)
 _CODES = re.compile(r"(?:[45][0-9]{2}[ -])?(?:[45]\.[0-9.]++ )?")
 _CHECK = re.compile(
     rf"reject: (?:header|body|mime-error) (.*) from (?:local|{_CLIENT})"
@@ -93,11 +98,10 @@ def _arrival(line: Line, queue_id: str, text: str, sessions: Sessions) -> list[L
         session.authenticated = ", sasl_username=" in text
         session.is_closed = ", orig_client=" in text  # a content filter hands the message back
     if queue_id == "NOQUEUE":  # a filter gets it first, and smtpd then logs the filter's reply
-        session.queue_id = session.connection or f"{process} {line.time}"
-        sessions.open(line, f"proxy {line.pid}", session)
-        sessions.open(line, f"proxy {client}", session)
-    else:
-        sessions.open(line, queue_id, session)
+        session.queue_id = f"{process} {line.time}"
+        sessions.note(line, f"proxy {line.host} {line.pid}", session.queue_id)
+        sessions.note(line, f"proxy {client}", session.queue_id)  # for the filter's own line
+    sessions.open(line, session.queue_id, session)
     if not session.authenticated:
         return REMEMBERED
     sessions.note(line, f"login {process}", "yes")
@@ -191,14 +195,14 @@ def _content_check(line: Line, queue_id: str, text: str, sessions: Sessions) -> 
 
 
 def _proxy_reply(line: Line, action: str, text: str, sessions: Sessions) -> list[LogEvent]:
-    if not (session := sessions.close(line, f"proxy {line.pid}")):
+    if not (session := sessions.get(line, sessions.forget(f"proxy {line.host} {line.pid}"))):
         return []
-    sessions.close(line, f"proxy {session.client}")
     reply, session.sender, recipient, helo, _ = _split(text.partition(": ")[2])
     # amavis says 250 to a message that it throws away.
     if action == "proxy-accept" and ", discarded" not in reply:
         return session.accept()
     event = session.event("content")._replace(
+        connection=session.connection or session.queue_id,
         reply=reply,
         temporary=reply[:1] == "4",
         recipients=(recipient,) if recipient else (),
@@ -238,6 +242,9 @@ def _without_queue_id(line: Line, text: str, sessions: Sessions) -> list[LogEven
 
 def _split(rest: str) -> tuple[str, str | None, str, str, str]:
     """The reply without its subject, the sender, the recipient, the HELO name, and later fields."""
+    if plain := _PLAIN.match(rest):
+        codes, reply, sender, recipient, helo = plain.groups()
+        return codes + reply, sender, recipient, helo, ""
     end, trailer = len(rest), None
     while trailer is None and (end := rest.rfind("; ", 0, end)) >= 0:
         trailer = _TRAILER.match(rest, end)
@@ -266,7 +273,11 @@ PROGRAM = Program(
         *("PREGREET ", "PIPELINING from", "NON-SMTP COMMAND", "BARE NEWLINE", "LIMIT from ["),
     ),
     login_marks=("authentication failed",),
-    accepted_marks=(": client=", "(queue active)", "rcpt=0/"),
+    accepted_marks=(
+        *(": client=", "(queue active)"),
+        # The end of a connection that had a command refused.
+        *("rcpt=0/", "rcpt=1/", "mail=0/", "auth=0/", "unknown=0/"),
+    ),
     rejection=re.compile(
         r"\b(?:\w++: (?:milter-)?reject: (?:[A-Z-]++ from |header |body )|proxy-reject: )"
     ),

@@ -151,6 +151,9 @@ def _envelope(
 
 
 def _naming_the_client(line: Line, text: str, sessions: Sessions) -> list[LogEvent]:
+    # An address that cannot be parsed is logged as `whatever the client wrote... error`.
+    if "... " in text and not text.startswith("AUTH failure"):
+        return []
     if match := _SASL.match(text):
         connection = _connection(line, match["client"], sessions)
         return [
@@ -167,12 +170,10 @@ def _naming_the_client(line: Line, text: str, sessions: Sessions) -> list[LogEve
 
 
 def _delivery(text: str, session: Session) -> list[LogEvent]:
-    events = session.accept() if _TAKEN.search(text) else []
-    if match := _DELIVERED.match(text):
-        addresses = tuple(map(_bare, match[1].rstrip(",").split(",")))
-        event = session.event("recipient")._replace(recipients=addresses, queue_id=session.queue_id)
-        return [*events, event]
-    return events
+    match = _DELIVERED.match(text)
+    addresses = tuple(map(_bare, match[1].rstrip(",").split(","))) if match else ()
+    event = session.event("recipient")._replace(recipients=addresses, queue_id=session.queue_id)
+    return [*session.accept(addresses), event] if _TAKEN.search(text) else [event]
 
 
 def _joined(text: str, session: Session) -> list[LogEvent]:
