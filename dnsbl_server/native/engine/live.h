@@ -32,5 +32,16 @@ bool snapshot_lookup(const Snapshot *self, const Block *block, int64_t now, Live
 bool snapshot_touches(const Snapshot *self, const Block *block);
 bool snapshot_is_empty(const Snapshot *self);
 void snapshot_prefetch(const Snapshot *self, const uint32_t *addresses, int count);
+void snapshot_prefetch6(const Snapshot *self, const uint64_t *upper_halves, int count);
+
+/* prefetch.c. For each of the halves, how many of the sorted keys start with that or less. */
+void search_together(const uint8_t *keys, size_t stride, size_t key_count, const uint64_t *halves, int count, size_t *found);
+/* Where such a search has lately ended in a table. It may be anything, so check it before use. */
+enum { SEARCH_HINTS = 1 << 9 };
+extern size_t search_hints[SEARCH_HINTS];
+static inline size_t *search_hint(const Sorted *steps, uint64_t half)
+{
+    return &search_hints[(half + (uintptr_t)steps) * 0x9E3779B97F4A7C15u >> 55];
+}
 
 #endif

@@ -16,15 +16,72 @@ static uint32_t guess_address(Bytes packet)
     return address;
 }
 
+static bool looks_like_ipv6(Bytes packet)
+{
+    const uint8_t *name = packet.data + HEADER_BYTES;
+    return packet.size >= HEADER_BYTES + 64 && name[0] == 1 && name[32] == 1 && name[62] == 1;
+}
+
+/* The upper half of the IPv6 address that 32 labels would spell. */
+static uint64_t guess_upper_half(Bytes packet)
+{
+    uint64_t half = 0;
+    for (int i = 0; i < 16; i++) {
+        unsigned digit = packet.data[HEADER_BYTES + 33 + 2 * i];
+        half |= (uint64_t)((digit + 9 * (digit >> 6)) & 15) << 4 * i;
+    }
+    return half;
+}
+
+/* Where a binary search goes next depends on what it has just read, so there is nothing to ask for
+ * ahead. But many searches can take each step together. */
+void search_together(const uint8_t *keys, size_t stride, size_t key_count, const uint64_t *halves, int count, size_t *found)
+{
+    memset(found, 0, (size_t)count * sizeof *found);
+    for (size_t left = key_count; left; left /= 2) {
+        size_t next = left > 1 ? (left / 2 - 1) / 2 : 0;
+        for (int i = 0; i < count; i++) {
+            found[i] += (left + 1) / 2 * (get64(keys + stride * (found[i] + (left - 1) / 2)) <= halves[i]);
+            fetch_soon(keys + stride * (found[i] + next));
+        }
+    }
+}
+
+size_t search_hints[SEARCH_HINTS];
+
+static void prefetch_steps6(const Sorted *steps, const uint64_t *halves, int count)
+{
+    size_t found[BATCH];
+    search_together(steps->keys.data, 16, steps->count, halves, count, found);
+    for (int i = 0; i < count; i++) {
+        *search_hint(steps, halves[i]) = found[i];
+        if (found[i] && steps->width)
+            fetch_soon(steps->values.data + (found[i] - 1) * steps->width);
+    }
+}
+
 void prefetch(const Zone *zone, const Bytes *packets, int count)
 {
     uint32_t addresses[BATCH];
-    for (int i = 0; i < count; i++)
-        addresses[i] = guess_address(packets[i]);
+    uint64_t halves[BATCH];
+    int fours = 0, sixes = 0;
+    for (int i = 0; i < count; i++) {
+        if (!looks_like_ipv6(packets[i]))
+            addresses[fours++] = guess_address(packets[i]);
+        else if (count > 1)
+            halves[sixes++] = guess_upper_half(packets[i]);
+    }
     for (size_t group = 0; group < zone->addresses.count; group++) {
-        for (size_t i = 0; i < zone->addresses.items[group].live_count; i++)
-            live_list_prefetch(&zone->addresses.items[group].lives[i], addresses, count);
-        if (zone->addresses.items[group].table)
-            table_prefetch(zone->addresses.items[group].table, addresses, count);
+        const Live *lives = zone->addresses.items[group].lives;
+        const Table *table = zone->addresses.items[group].table;
+        for (size_t i = 0; i < zone->addresses.items[group].live_count; i++) {
+            live_list_prefetch(&lives[i], addresses, fours);
+            if (sixes && lives[i].snapshot6)
+                snapshot_prefetch6(lives[i].snapshot6, halves, sixes);
+        }
+        if (table)
+            table_prefetch(table, addresses, fours);
+        if (table && sixes)
+            prefetch_steps6(&table->steps6, halves, sixes);
     }
 }

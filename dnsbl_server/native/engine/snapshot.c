@@ -57,9 +57,13 @@ static inline bool sorts_after(const uint8_t *entry, const Block *block)
 static uint32_t count_through(const Snapshot *self, const Block *block)
 {
     uint32_t low = self->buckets[get16(block->bytes)], left = self->buckets[get16(block->bytes) + 1] - low;
-    for (; left > 1; left -= left / 2)
-        low += sorts_after(entry_at(self, low + left / 2), block) ? 0 : left / 2;
-    return low + (left && !sorts_after(entry_at(self, low), block));
+    if (block->size == 16) { /* the buckets would hardly divide them, and so it goes as search_together does */
+        low = 0;
+        left = self->count;
+    }
+    for (; left; left /= 2)
+        low += (left + 1) / 2 * !sorts_after(entry_at(self, low + (left - 1) / 2), block);
+    return low;
 }
 
 static int64_t expiry_at(const Snapshot *self, uint32_t position)
@@ -116,6 +120,8 @@ void snapshot_prefetch(const Snapshot *self, const uint32_t *addresses, int coun
         fetch_soon(&self->buckets[addresses[i] >> 16]);
     for (int i = 0; i < count; i++) {
         uint32_t start = self->buckets[addresses[i] >> 16], end = self->buckets[(addresses[i] >> 16) + 1];
+        if (start) /* for an address before all in its bucket */
+            fetch_soon(entry_at(self, start - 1));
         if (start < end) { /* where the search starts, and about where it ends */
             uint32_t guess = start + (uint32_t)((uint64_t)(end - start) * (uint16_t)addresses[i] >> 16);
             fetch_soon(entry_at(self, start + (end - start) / 2));
@@ -124,6 +130,12 @@ void snapshot_prefetch(const Snapshot *self, const uint32_t *addresses, int coun
                 fetch_soon(&self->parents[guess]);
         }
     }
+}
+
+void snapshot_prefetch6(const Snapshot *self, const uint64_t *upper_halves, int count)
+{
+    size_t found[BATCH];
+    search_together(entry_at(self, 0), 18, self->count, upper_halves, count, found);
 }
 
 /* Checks every entry, and fills in the buckets and the parents. */
