@@ -3,7 +3,7 @@
 from typing import Literal, NamedTuple
 from zlib import crc32
 
-QUOTED = r'"(?:[^"\\]|\\.)*+"'
+QUOTED = r'"(?>(?:[^"\\]|\\.)*)"'
 IP = r"[0-9A-Fa-f:.]{2,45}+(?:%[\w.-]++)?"
 
 # Why a line that looks like a rejection was lost.

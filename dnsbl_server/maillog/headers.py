@@ -14,17 +14,18 @@ from typing import NamedTuple
 
 from dnsbl_server.maillog import programs
 from dnsbl_server.maillog.programs import Program
+from dnsbl_server.maillog.regex import regex
 from dnsbl_server.maillog.stamps import STAMP
 
 # No mail server writes a longer line.
 MAX_LINE_CHARACTERS = 16 * 1024
 RFC_3339 = r"[0-9]{4}-[0-9]{2}-[0-9]{2}T[0-9:]{8}(?:\.[0-9]++)?(?:Z|[+-][0-9]{2}:[0-9]{2})"
 
-_HEADER = re.compile(
+_HEADER = regex(
     rf"\ufeff?(?:<[0-9]{{1,3}}>)?(?:"
     # RFC 5424: version, stamp, host, program, process, message id, structured data.
     rf"1 ({STAMP}|-) (\S++) (\S++) (\S++) \S++"
-    r' (?:-|(?:\[(?:[^"\]]|"(?:[^"\\]|\\.)*+")*+\])++) +'
+    r' (?:-|(?>(?:\[(?>(?:[^"\]]|"(?>(?:[^"\\]|\\.)*)")*)\])+)) +'
     # Syslog files and RFC 3164; BSD's syslogd may add `<mail.info>`, and BusyBox `mail.info`.
     rf"|({STAMP}) +(?:(?:<\w++\.\w++> )?(?:([^ :=\[#]++|[0-9a-f:]+) +)?(?:mail\.[a-z]++ )?"
     r"([\w./@+-]++)(?:\[([0-9]++)\])?: ++"
@@ -33,21 +34,21 @@ _HEADER = re.compile(
     r")\ufeff?"
 )
 # What most lines have, for speed. `_HEADER` reads such a line alike.
-_COMMON = re.compile(
+_COMMON = regex(
     r"([A-Z][a-z]{2} [ 0-9][0-9] [0-9]{2}:[0-9]{2}:[0-9]{2}"
     r"|[0-9]{4}-[0-9]{2}-[0-9]{2}T[0-9]{2}:[0-9]{2}:[0-9]{2}(?:\.[0-9]++)?[+-][0-9]{2}:[0-9]{2})"
     r" ([A-Za-z][A-Za-z0-9-]*+)[A-Za-z0-9.-]*+ ([a-z0-9/-]++)\[([0-9]++)\]: ([!-~].*)",
     re.DOTALL,
 )
-_OWN_STAMP = re.compile(rf"{STAMP} (?:\[[0-9]+\] )?")
-_COLOUR = r"(?:\x1b\[[0-9;]*+[mK])*+"
-_COMPOSE = re.compile(rf"\ufeff?{_COLOUR}[A-Za-z0-9][\w.-]++ ++\|{_COLOUR} {_COLOUR}")
+_OWN_STAMP = regex(rf"{STAMP} (?:\[[0-9]+\] )?")
+_COLOUR = r"(?>(?:\x1b\[[0-9;]*+[mK])*)"
+_COMPOSE = regex(rf"\ufeff?{_COLOUR}[A-Za-z0-9][\w.-]++ ++\|{_COLOUR} {_COLOUR}")
 # CRI, or `docker logs -t`. Docker gives nanoseconds; another stamp needs a whole line after it.
-_RUNTIME = re.compile(
+_RUNTIME = regex(
     rf"\ufeff?({RFC_3339}) (?:std(?:out|err) F |(?<=\.[0-9]{{9}}Z )|(?={STAMP} |<[0-9]))"
 )
 # Docker's logging drivers tag a line with the container's id, unless they are given a name.
-_CONTAINER_TAG = re.compile(
+_CONTAINER_TAG = regex(
     r"[0-9a-f]{12}|[0-9a-f]{64}|docker/.*|(?:[\w.-]*[-_.])?"
     r"(?:postfix|exim4?|(?:open)?smtpd?|mta|mx|mail(?:server|cow|u)?|rspamd|antispam|dovecot|imap)"
     r"[0-9]*(?:[-_.][\w.-]*)?"

@@ -6,6 +6,7 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 from dnsbl_server.config.maillog import MaillogSettings
+from dnsbl_server.maillog.regex import regex
 
 FIRST_USER_ID = 1000
 FIELDS = (
@@ -13,7 +14,7 @@ FIELDS = (
     "CONTAINER_NAME,CONTAINER_PARTIAL_ID,CONTAINER_PARTIAL_MESSAGE"
 )
 # In front of a line that is not believed. No header starts so, and the parser counts it.
-DISBELIEVED = re.compile(r"uid=[0-9]+ ")
+DISBELIEVED = regex(r"uid=[0-9]+ ")
 # Programs that may log to their standard output, which has no facility.
 _IDENTIFIERS = ("rspamd", "exim")
 

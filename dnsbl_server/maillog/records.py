@@ -6,18 +6,18 @@ So the pieces are joined: the last record gives the whole line, and the others g
 """
 
 import json
-import re
 from collections.abc import Collection
 
 from dnsbl_server.maillog import journal
 from dnsbl_server.maillog.headers import MAX_LINE_CHARACTERS, RFC_3339
+from dnsbl_server.maillog.regex import regex
 
 # A log without these needs no unwrapping here: whole CRI lines are left to `headers`.
 MARKS = (b'"log":', b'"MESSAGE"', b" stdout P ", b" stderr P ")
 MAX_RECORD_BYTES = 256 * 1024
 _STREAMS = ("stdout", "stderr")
-_STAMP = re.compile(RFC_3339)
-_CRI = re.compile(rf"({RFC_3339}) (stdout|stderr) ([PF])(?: |\Z)")
+_STAMP = regex(RFC_3339)
+_CRI = regex(rf"({RFC_3339}) (stdout|stderr) ([PF])(?: |\Z)")
 
 
 def unwrap(chunk: bytes, pieces: dict[str, str], believed: Collection[int] = ()) -> bytes:

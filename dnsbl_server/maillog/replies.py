@@ -6,12 +6,13 @@ from collections.abc import Iterable
 from functools import lru_cache
 
 from dnsbl_server import categories
+from dnsbl_server.maillog.regex import regex
 
 MAX_CAUSE_CHARACTERS = 200
 
 
 def _any_of(*phrases: str) -> re.Pattern[str]:
-    return re.compile("|".join(phrases))
+    return regex("|".join(phrases))
 
 
 GREYLISTING = _any_of("gr[ea]y[ -]?list", "postgrey")
@@ -120,7 +121,7 @@ _POLICY = _any_of(
 _PROTOCOL = _any_of(r"^(?:5.. )?5\.5\.1 protocol error", "improper use of smtp command pipelining")
 _SPAM = _any_of(r"\b(?:spam|ube\b|uce\b|junk|virus|malware|infected|phish|gtube|unsolicited)")
 _ZONE = r"((?:[\w-]+\.)+[a-z][\w-]*)"
-_LISTED = re.compile(
+_LISTED = regex(
     r"(?:blocked using|(?<!not )(?<!white)(?<!allow)listed (?:at|in|on|by)|(?:black|block) ?list at"
     rf"|(?:^|\b(?:ip|host) )found in) (?:\w+ )?{_ZONE}"
 )
@@ -128,13 +129,13 @@ _LISTED = re.compile(
 _A_LIST = _any_of(r"\b(?:spamhaus|spamcop|barracudacentral|abusix|uceprotect)\b")
 # A list of domains says nothing against the server that forwards their mail.
 _OF_THE_SENDER = _any_of("(?:sender|recipient) (?:address|domain)", r"\b(?:ur[il]|link)s?\b")
-_QUOTATION = re.compile(r"\b(said|header is|input|banned|explanation)\b.*", re.IGNORECASE)
-_QUOTED = re.compile(r'"[^"]*+"')
-_DOTTED = re.compile(r"\w\.\w")
-_CODES = re.compile(r"(?:[45][0-9]{2}[ -])?(?:[45]\.[0-9.]++ )?")
-_QUOTING = re.compile(r"@|helo|ehlo|[^\s0-9.][0-9]*+\.|\.[0-9]*+[^\s0-9.]", re.IGNORECASE)
-_ACCESS_KEY = re.compile(r"^[\w-]{16,63}\.(?=.*\.)")
-_CLIENTS_TEXT = re.compile(
+_QUOTATION = regex(r"\b(said|header is|input|banned|explanation)\b.*", re.IGNORECASE)
+_QUOTED = regex(r'"[^"]*+"')
+_DOTTED = regex(r"\w\.\w")
+_CODES = regex(r"(?:[45][0-9]{2}[ -])?(?:[45]\.[0-9.]++ )?")
+_QUOTING = regex(r"@|helo|ehlo|[^\s0-9.][0-9]*+\.|\.[0-9]*+[^\s0-9.]", re.IGNORECASE)
+_ACCESS_KEY = regex(r"^[\w-]{16,63}\.(?=.*\.)")
+_CLIENTS_TEXT = regex(
     r"<[^<>]*+>|(?<!\S)[^\s@]*+@\S*|\b(?:helo|ehlo)=\S+"
     r"|(?:(?<=host )|(?<=command )|(?<=address ))\[[^\]]*+\]",
     re.IGNORECASE,

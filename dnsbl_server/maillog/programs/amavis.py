@@ -7,11 +7,10 @@ An address with a port is the one that the mail server passed on with XFORWARD. 
 from a Received header, and is believed only if the mail server's own lines agree.
 """
 
-import re
-
 from dnsbl_server import categories
 from dnsbl_server.maillog.events import IP, QUOTED, REMEMBERED, Line, LogEvent, passed_over
 from dnsbl_server.maillog.programs import Program
+from dnsbl_server.maillog.regex import regex
 from dnsbl_server.maillog.sessions import Sessions, is_loopback
 
 _BLOCKED_AS = {
@@ -19,15 +18,15 @@ _BLOCKED_AS = {
     **dict.fromkeys(("BANNED", "BAD", "UNCHECKED"), categories.POLICY),
     "OVERSIZED": categories.LIMIT,
 }
-_VERDICT = re.compile(r"\([0-9-]++\) (Passed|Blocked) ([A-Z]++)[A-Z0-9-]*+")
-_ADDRESS = rf'<((?:[^"<>\\]++|{QUOTED})*+)>'
-_CLIENT = re.compile(
+_VERDICT = regex(r"\([0-9-]++\) (Passed|Blocked) ([A-Z]++)[A-Z0-9-]*+")
+_ADDRESS = rf'<((?>(?:[^"<>\\]++|{QUOTED})*))>'
+_CLIENT = regex(
     rf" \{{[\w,]*+\}},(?: (?!LOCAL )[\w/.-]++)?( LOCAL)? \[({IP})\](:[0-9]++)?"
     rf"(?: \[{IP}\])?(?: [\w/]++)?(?: {_ADDRESS} -> {_ADDRESS})?"
 )
-_QUEUE_ID = re.compile(r", Queue-ID: (\w++),")
-_MESSAGE_ID = re.compile(r", Message-ID: <([^<>]*+)>")
-_TESTS = re.compile(r", Tests: \[([^\]]*+)")
+_QUEUE_ID = regex(r", Queue-ID: (\w++),")
+_MESSAGE_ID = regex(r", Message-ID: <([^<>]*+)>")
+_TESTS = regex(r", Tests: \[([^\]]*+)")
 
 
 def parse(line: Line, sessions: Sessions) -> list[LogEvent]:
@@ -88,6 +87,6 @@ PROGRAM = Program(
     marks=(") Blocked ",),
     accepted_marks=(") Passed SPAM", ") Passed INFECTED"),
     borrowed_marks=(": message-id=",),
-    rejection=re.compile(r"\([0-9-]++\) Blocked [A-Z]"),
+    rejection=regex(r"\([0-9-]++\) Blocked [A-Z]"),
     is_filter=True,
 )

@@ -7,17 +7,16 @@ The client chooses the user name, so a line with a second `rip=` is not read. Lo
 server that only asks Dovecot are logged by that server.
 """
 
-import re
-
 from dnsbl_server.maillog.events import IP, Line, LogEvent
 from dnsbl_server.maillog.programs import Program
+from dnsbl_server.maillog.regex import regex
 from dnsbl_server.maillog.sessions import Sessions
 
 _SERVICE = r"(?:imap|pop3|submission|managesieve)-login: "
-_FAILED = re.compile(
+_FAILED = regex(
     rf"(?:{_SERVICE})?(?:Info: )?(?:Disconnected|Aborted|Login aborted)[^<=]*?\(auth failed, "
 )
-_CLIENT = re.compile(rf", rip=({IP}),")
+_CLIENT = regex(rf", rip=({IP}),")
 
 
 def parse(line: Line, sessions: Sessions) -> list[LogEvent]:

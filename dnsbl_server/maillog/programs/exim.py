@@ -15,6 +15,7 @@ from typing import NamedTuple
 from dnsbl_server.categories import LIMIT, NAME_CHECK, OUR_FAULT, POLICY, PROTOCOL
 from dnsbl_server.maillog.events import IP, QUOTED, UNREADABLE, Line, LogEvent, passed_over, verdict
 from dnsbl_server.maillog.programs import Program
+from dnsbl_server.maillog.regex import regex
 from dnsbl_server.maillog.sessions import MAX_SENDER, Session, Sessions
 from dnsbl_server.maillog.stamps import STAMP
 
@@ -25,11 +26,11 @@ _ID = r"[0-9A-Za-z]{6}-[0-9A-Za-z]{6,11}-[0-9A-Za-z]{2,4}"
 # The HELO name cannot run on into the fields that follow the real client.
 _HELO = r"\((?P<helo>(?:(?! [A-Z]+=| rejected | dropped |\]: ).){0,512}?)\) "
 _HOST = rf"(?:(?P<name>[^\s\[\]()]++) )?(?:{_HELO})?\[(?P<client>{IP})\](?P<port>:[0-9]++)?"
-_MAILBOX = rf'(?:[^"<>\\]++|\\.|{QUOTED})*+'
-_FIELDS = rf"(?: (?!F=)(?:[A-Za-z]++=(?:{QUOTED}|\S*+)|TFO\*?))*+"
+_MAILBOX = rf'(?>(?:[^"<>\\]++|\\.|{QUOTED})*)'
+_FIELDS = rf"(?>(?: (?!F=)(?:[A-Za-z]++=(?:{QUOTED}|\S*+)|TFO\*?))*)"
 # The same, where a colon may follow the last one.
 _LAST_FIELDS = r"(?: (?!H=)[A-Za-z]++=\S*?| TFO\*?){0,8}?"
-_REJECT = re.compile(
+_REJECT = regex(
     rf"(?:(?P<id>{_ID}) )?H={_HOST}{_FIELDS}(?: F=<(?P<sender>{_MAILBOX})>)?(?P<fields>{_FIELDS})"
     r" (?:(?P<temporary>temporarily )?rejected"
     rf' (?:(?P<stage>RCPT|MAIL) (?:<(?P<address>{_MAILBOX})>|(?P<bare>[^\s<>":]++))'
@@ -39,17 +40,17 @@ _REJECT = re.compile(
     r"|(?:AUTH|VRFY|EXPN|ETRN|STARTTLS|BDAT)\b[^:]*+))"
     r"|dropped by '[a-z]++' ACL)(?:: (?P<reply>.*))?\Z"
 )
-_ANOTHER_CLIENT = re.compile(rf"\) \[{IP}\]\S*+(?: [A-Z]+=| (?:temporarily )?rejected | dropped )")
-_ANY_CLIENT = re.compile(rf"\[{IP}\]")
-_CLIENTS_TEXT = re.compile(r'["<]|\) \[')
-_QUOTED = re.compile(QUOTED)
-_SASL = re.compile(rf"[\w-]+ authenticator failed for (?:H=)?{_HOST}{_LAST_FIELDS}: (535 .*)")
-_ARRIVED = re.compile(
-    rf'(?P<id>{_ID}) <= (?P<sender>(?:[^\s"]++|{QUOTED})++) (?:R=\S+ )?H={_HOST}(?= [A-Z])'
+_ANOTHER_CLIENT = regex(rf"\) \[{IP}\]\S*+(?: [A-Z]+=| (?:temporarily )?rejected | dropped )")
+_ANY_CLIENT = regex(rf"\[{IP}\]")
+_CLIENTS_TEXT = regex(r'["<]|\) \[')
+_QUOTED = regex(QUOTED)
+_SASL = regex(rf"[\w-]+ authenticator failed for (?:H=)?{_HOST}{_LAST_FIELDS}: (535 .*)")
+_ARRIVED = regex(
+    rf'(?P<id>{_ID}) <= (?P<sender>(?>(?:[^\s"]++|{QUOTED})+)) (?:R=\S+ )?H={_HOST}(?= [A-Z])'
 )
-_ARRIVAL_FIELDS = re.compile(rf'(?: (?!id=|T=|from |for )(?:[^\s"]++|{QUOTED})++)*+(?: id=(\S+))?')
-_DELIVERED = re.compile(rf'({_ID}) (?:=>|->|\*\*) ([^\s"]++)(?: \(\S+\))?(?: <({_MAILBOX})>)?')
-_PIECE = re.compile(rf"\[([0-9]{{1,4}})([/\\])([0-9]{{1,4}})\] (?:{STAMP} (?:\[[0-9]+\] )?)?")
+_ARRIVAL_FIELDS = regex(rf'(?>(?: (?!id=|T=|from |for )(?>(?:[^\s"]++|{QUOTED})+))*)(?: id=(\S+))?')
+_DELIVERED = regex(rf'({_ID}) (?:=>|->|\*\*) ([^\s"]++)(?: \(\S+\))?(?: <({_MAILBOX})>)?')
+_PIECE = regex(rf"\[([0-9]{{1,4}})([/\\])([0-9]{{1,4}})\] (?:{STAMP} (?:\[[0-9]+\] )?)?")
 
 
 class _Refusal(NamedTuple):
@@ -85,8 +86,8 @@ _REFUSAL_START = (
     r"|unqualified \w+ rejected|SMTP (?:protocol synchronization|call from)"
     r"|too many recipients: |Connection from \S+ refused"
 )
-_REFUSAL = re.compile(rf"(?:{_ID} )?(?:{_REFUSAL_START})")
-_LOOKS_REJECTED = re.compile(
+_REFUSAL = regex(rf"(?:{_ID} )?(?:{_REFUSAL_START})")
+_LOOKS_REJECTED = regex(
     rf"\b(?:{_ID} )?"
     rf"(?:H=[^<]{{0,700}}?(?: F=<.{{0,300}}?)? (?:rejected|dropped by) |{_REFUSAL_START})"
 )
@@ -222,7 +223,7 @@ PROGRAM = Program(
     accepted_marks=(" P=esmtp", " P=smtp", " P=utf8"),
     rejection=_LOOKS_REJECTED,
     # Exim's own files do not name it, so it is known by how its lines begin.
-    opening=re.compile(
+    opening=regex(
         rf"{_ID} |H=|SMTP |TLS |exim |(?:Start|End) queue run|no (?:host name|IP address|MAIL) "
         rf"|unexpected disconnection |rejected |[\w-]+ authenticator failed|{_REFUSAL_START}"
     ),

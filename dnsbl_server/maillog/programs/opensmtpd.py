@@ -12,13 +12,14 @@ import re
 
 from dnsbl_server.maillog.events import IP, REMEMBERED, Line, LogEvent, passed_over
 from dnsbl_server.maillog.programs import Program
+from dnsbl_server.maillog.regex import regex
 from dnsbl_server.maillog.sessions import MAX_SENDER, Session, Sessions
 
-_LINE = re.compile(r"([0-9a-f]{16}) smtp ([a-z-]++) (.*)")
-_CONNECTED = re.compile(rf"address=(?:\[(?:IPv6:)?)?({IP})\]? host=")
-_FAILED = re.compile(r'command="(.*)" result="([45][0-9]{2}.*)"\Z')
-_ARGUMENT = re.compile(r"(MAIL FROM|RCPT TO): ?<?([^<>]*)", re.IGNORECASE)
-_ENVELOPE = re.compile(r"evpid=([0-9a-f]{8})[0-9a-f]*+ from=<([^<>]*+)> to=<([^<>]*+)>\Z")
+_LINE = regex(r"([0-9a-f]{16}) smtp ([a-z-]++) (.*)")
+_CONNECTED = regex(rf"address=(?:\[(?:IPv6:)?)?({IP})\]? host=")
+_FAILED = regex(r'command="(.*)" result="([45][0-9]{2}.*)"\Z')
+_ARGUMENT = regex(r"(MAIL FROM|RCPT TO): ?<?([^<>]*)", re.IGNORECASE)
+_ENVELOPE = regex(r"evpid=([0-9a-f]{8})[0-9a-f]*+ from=<([^<>]*+)> to=<([^<>]*+)>\Z")
 
 
 def parse(line: Line, sessions: Sessions) -> list[LogEvent]:
@@ -82,6 +83,6 @@ PROGRAM = Program(
     parse,
     marks=(" smtp connected ", " smtp failed-command ", " smtp authentication "),
     accepted_marks=(" smtp envelope ",),
-    rejection=re.compile(r"\b[0-9a-f]{16} smtp failed-command "),
-    opening=re.compile("[0-9a-f]{16} (?:smtp|mta|mda) "),
+    rejection=regex(r"\b[0-9a-f]{16} smtp failed-command "),
+    opening=regex("[0-9a-f]{16} (?:smtp|mta|mda) "),
 )

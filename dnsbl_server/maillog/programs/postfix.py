@@ -15,45 +15,44 @@ import re
 from dnsbl_server import categories
 from dnsbl_server.maillog.events import IP, QUOTED, REMEMBERED, Line, LogEvent, passed_over, verdict
 from dnsbl_server.maillog.programs import Program
+from dnsbl_server.maillog.regex import regex
 from dnsbl_server.maillog.sessions import MAX_SENDER, Session, Sessions
 from dnsbl_server.times import MINUTE
 
 _CLIENT = rf"([^\s\[\]]*+)\[({IP})\](:[0-9]++)?"
-_ADDRESS = rf'<((?:[^"<> \\]++|{QUOTED})*+)>'
-_REJECT = re.compile(
-    rf"(reject|milter-reject|discard): [A-Z][A-Z-]++ from {_CLIENT}: (.*)", re.DOTALL
-)
+_ADDRESS = rf'<((?>(?:[^"<> \\]++|{QUOTED})*))>'
+_REJECT = regex(rf"(reject|milter-reject|discard): [A-Z][A-Z-]++ from {_CLIENT}: (.*)", re.DOTALL)
 # A quote is taken only inside an address, so no match can begin within a quoted string.
 _FIELDS = (
     rf"; (?:from={_ADDRESS},? )?(?:to={_ADDRESS},? )?proto=\w++"
     r'(?:,? helo=<([^"<>]*+|[^"]*)>)?((?: \w+=[^\s"]*)*)'
 )
-_TRAILER = re.compile(rf"{_FIELDS}\Z")
+_TRAILER = regex(rf"{_FIELDS}\Z")
 # Most rejections have nothing in them that could be read in two ways. This is for speed.
-_PLAIN = re.compile(
+_PLAIN = regex(
     r'([45][0-9]{2} [45]\.[0-9.]++ )(?:<[^<>"]*+>: )?([^<>"]*); from=<([^<>" \\]*+)>'
     r' to=<([^<>" \\]*+)> proto=[A-Z]++ helo=<([^<>"]*+)>\Z'
 )
-_CODES = re.compile(r"(?:[45][0-9]{2}[ -])?(?:[45]\.[0-9.]++ )?")
-_CHECK = re.compile(
+_CODES = regex(r"(?:[45][0-9]{2}[ -])?(?:[45]\.[0-9.]++ )?")
+_CHECK = regex(
     rf"reject: (?:header|body|mime-error) (.*) from (?:local|{_CLIENT})"
     rf"; from={_ADDRESS}(?: to={_ADDRESS})?(?: proto=\w++)?(?: helo=<([^<>\s]*+)>)?: (.*)\Z"
 )
-_ARRIVED = re.compile(rf"client={_CLIENT}")
-_DELIVERED = re.compile(rf"to={_ADDRESS}(?:, orig_to={_ADDRESS})?, ")
-_SASL = re.compile(rf"{_CLIENT}: SASL [\w-]+ authentication failed(?:: (.*?))?(?:, sasl_.*)?\Z")
-_DISCONNECT = re.compile(rf"disconnect from {_CLIENT}")
-_LOGGED_IN = re.compile(r" auth=[1-9]")
-_LISTED = re.compile(rf"addr ({IP}) listed by domain (\S++) as ([0-9.]++)\Z")
-_NAMED_LIST = re.compile(r" blocked using (\S+)")
+_ARRIVED = regex(rf"client={_CLIENT}")
+_DELIVERED = regex(rf"to={_ADDRESS}(?:, orig_to={_ADDRESS})?, ")
+_SASL = regex(rf"{_CLIENT}: SASL [\w-]+ authentication failed(?:: (.*?))?(?:, sasl_.*)?\Z")
+_DISCONNECT = regex(rf"disconnect from {_CLIENT}")
+_LOGGED_IN = regex(r" auth=[1-9]")
+_LISTED = regex(rf"addr ({IP}) listed by domain (\S++) as ([0-9.]++)\Z")
+_NAMED_LIST = regex(r" blocked using (\S+)")
 # Lines that need no reply to say what the client did.
-_VIOLATION = re.compile(
+_VIOLATION = regex(
     r"(?:PREGREET [0-9]++ after \S++|COMMAND PIPELINING|NON-SMTP COMMAND|BARE NEWLINE"
     r"|warning: non-SMTP command|improper command pipelining after CONNECT"
     r"|(COMMAND (?:TIME|COUNT|LENGTH) LIMIT|warning: [A-Za-z ]+? limit exceeded: [0-9]++))"
     rf" from {_CLIENT}(.*)"
 )
-_SUBMISSION = re.compile(r"/(?:submissions?|smtps)/")
+_SUBMISSION = regex(r"/(?:submissions?|smtps)/")
 _TLS_HELLO = r": \026\003"
 
 
@@ -278,7 +277,7 @@ PROGRAM = Program(
         # The end of a connection that had a command refused.
         *("rcpt=0/", "rcpt=1/", "mail=0/", "auth=0/", "unknown=0/"),
     ),
-    rejection=re.compile(
+    rejection=regex(
         r"\b(?:\w++: (?:milter-)?reject: (?:[A-Z-]++ from |header |body )|proxy-reject: )"
     ),
 )

@@ -7,26 +7,26 @@ The sender writes the fields on both sides of the client, so a line that can be 
 is not read at all.
 """
 
-import re
 from collections.abc import Mapping
 from typing import Any
 
 from dnsbl_server.maillog.events import IP, Line, LogEvent, passed_over
 from dnsbl_server.maillog.programs import Program
+from dnsbl_server.maillog.regex import regex
 from dnsbl_server.maillog.sessions import Sessions, is_loopback
 
 # What rspamd replies for each action, unless a module has forced another reply.
 _REPLIES = {"reject": "Spam message rejected", "soft reject": "Try again later"}
 _TAGGING = ("add header", "rewrite subject", "quarantine", "discard")
-_START = re.compile(r"(?:#?[0-9]*\((\w+)\) )?<\w+>; (\w+); rspamd_task_write_log: id: <")
-_CLIENT = re.compile(rf">, (?:qid: <([\w.-]*)>, )?ip: ({IP}), (?=(user: )|from: <|\(default: )")
-_VERDICT = re.compile(r", \(default: [A-Z] \(([a-z ]++)\): \[[^\]/\s]++/[^\]/\s]++\] \[")
-_FORCED = re.compile(
+_START = regex(r"(?:#?[0-9]*\((\w+)\) )?<\w+>; (\w+); rspamd_task_write_log: id: <")
+_CLIENT = regex(rf">, (?:qid: <([\w.-]*)>, )?ip: ({IP}), (?=(user: )|from: <|\(default: )")
+_VERDICT = regex(r", \(default: [A-Z] \(([a-z ]++)\): \[[^\]/\s]++/[^\]/\s]++\] \[")
+_FORCED = regex(
     r', forced: (?:soft )?reject "(.*)"; score=\S+ \(set by [^()]*\)(?:, settings_id: [\w.-]+)?\Z'
 )
-_SENDER = re.compile(r"(?:user: [^\s<>]++ )?from: <(.*)>\Z")
-_RECIPIENTS = re.compile(r", digest: <\w+>, rcpts: <([^<>]*)>")
-_SYMBOL = re.compile(r"(?:^|\},)(\w+)\(")
+_SENDER = regex(r"(?:user: [^\s<>]++ )?from: <(.*)>\Z")
+_RECIPIENTS = regex(r", digest: <\w+>, rcpts: <([^<>]*)>")
+_SYMBOL = regex(r"(?:^|\},)(\w+)\(")
 # A message that was pasted into the web page, or given to rspamc: its client is from a header.
 _RESCAN = passed_over("a scan by hand, not a delivery")
 
@@ -92,8 +92,8 @@ PROGRAM = Program(
     parse,
     marks=("reject): [",),
     accepted_marks=tuple(f"({action}): [" for action in _TAGGING),
-    rejection=re.compile(r"(?:\S++ ){0,3}rspamd_task_write_log: .*\(reject\): \["),
-    opening=re.compile(r"#|\(\w+\) <\w+>; "),
+    rejection=regex(r"(?:\S++ ){0,3}rspamd_task_write_log: .*\(reject\): \["),
+    opening=regex(r"#|\(\w+\) <\w+>; "),
     from_json=_from_json,
     is_filter=True,
 )

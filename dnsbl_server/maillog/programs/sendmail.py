@@ -15,6 +15,7 @@ import re
 from dnsbl_server import categories
 from dnsbl_server.maillog.events import IP, QUOTED, REMEMBERED, Line, LogEvent, passed_over, verdict
 from dnsbl_server.maillog.programs import Program
+from dnsbl_server.maillog.regex import regex
 from dnsbl_server.maillog.sessions import MAX_SENDER, Session, Sessions
 
 # Sendmail cuts the relay here, which could cut off its "(may be forged)".
@@ -24,38 +25,36 @@ _PEER = (
     rf"(?P<peer>(?:(?P<name>[^\s\[\]]++) ?)?\[(?:IPv6:)?(?P<client>{IP})\]"
     r"(?P<forged> \([a-z ]*+\)?)?)"
 )
-_ARGUMENT = rf'<(?:[^"<>()\\]++|{QUOTED})*+>|[^\s"<>()\\,]*+'
+_ARGUMENT = rf'<(?>(?:[^"<>()\\]++|{QUOTED})*)>|[^\s"<>()\\,]*+'
 _INBOUND = "check_(?:relay|mail|rcpt|data)"
 # These judge the servers that we send to, or mail that is on its way out.
-_OUTBOUND = re.compile(r"ruleset=(?:tls_|try_tls|authinfo|check_compat|clt_features)")
-_QUEUE_ID = re.compile(r"(?:([0-9A-Za-z]++): )?(.*)", re.DOTALL)
-_RULESET = re.compile(
+_OUTBOUND = regex(r"ruleset=(?:tls_|try_tls|authinfo|check_compat|clt_features)")
+_QUEUE_ID = regex(r"(?:([0-9A-Za-z]++): )?(.*)", re.DOTALL)
+_RULESET = regex(
     rf"ruleset=(?P<rule>{_INBOUND}), arg1=(?P<argument>{_ARGUMENT}), (?:arg2=(?P<second>\S*), )?"
     rf"relay={_PEER}, reject=(?P<reply>[45].*)",
     re.DOTALL,
 )
-_ANY_REJECT = re.compile(
-    rf"ruleset=(?:({_INBOUND})|\w++), .*, reject=([45][0-9]{{2}} .*)", re.DOTALL
-)
-_MILTER = re.compile(
+_ANY_REJECT = regex(rf"ruleset=(?:({_INBOUND})|\w++), .*, reject=([45][0-9]{{2}} .*)", re.DOTALL)
+_MILTER = regex(
     r"Milter: (?:(to|from|helo)=(.*)|.*), reject=([45][0-9]{2}.*|Command rejected)", re.DOTALL
 )
-_ENVELOPE = re.compile(rf"from=(?P<sender>.*?), size=[0-9]++, class=(?P<rest>.*), relay={_PEER}\Z")
-_MESSAGE_ID = re.compile(r", msgid=<([^<>]*+)>")
-_LOGGED_IN = re.compile(r", proto=\w*SMTPS?A, daemon=[^,]*+\Z")
-_LOGIN = re.compile(rf"AUTH=server, relay={_PEER}, authid=")
-_SASL = re.compile(rf"AUTH failure \([\w-]+\): (?P<reply>[^(]*+).*, relay={_PEER}\Z")
-_DELIVERED = re.compile(r'to=((?:<[^<>"\s]*+>,?)++) ')
-_TAKEN = re.compile(r", (?:mailer=\w++, |stat=(?:queued|Sent|Deferred))")
-_SPAM_HEADER = re.compile(
+_ENVELOPE = regex(rf"from=(?P<sender>.*?), size=[0-9]++, class=(?P<rest>.*), relay={_PEER}\Z")
+_MESSAGE_ID = regex(r", msgid=<([^<>]*+)>")
+_LOGGED_IN = regex(r", proto=\w*SMTPS?A, daemon=[^,]*+\Z")
+_LOGIN = regex(rf"AUTH=server, relay={_PEER}, authid=")
+_SASL = regex(rf"AUTH failure \([\w-]+\): (?P<reply>[^(]*+).*, relay={_PEER}\Z")
+_DELIVERED = regex(r'to=((?>(?:<[^<>"\s]*+>,?)+)) ')
+_TAKEN = regex(r", (?:mailer=\w++, |stat=(?:queued|Sent|Deferred))")
+_SPAM_HEADER = regex(
     r"Milter (?:\(\S+\) )?(?:add|insert \([0-9]+\)): header: X-Spam(?:-Flag|-Status)?: yes\b",
     re.IGNORECASE,
 )
 _UNKNOWN = "... User unknown"
-_TOO_BIG = re.compile(r"message size \([0-9]++\) exceeds maximum")
+_TOO_BIG = regex(r"message size \([0-9]++\) exceeds maximum")
 # Lines that need no reply to say what the client did.
 _VIOLATIONS = [
-    (re.compile(pattern), category)
+    (regex(pattern), category)
     for pattern, category in (
         # Here the name has not been confirmed.
         (rf"rejecting \w++ from \S++ \[(?:IPv6:)?(?P<client>{IP})\] due to ", categories.PROTOCOL),
@@ -232,5 +231,5 @@ PROGRAM = Program(
     ),
     login_marks=("AUTH failure",),
     accepted_marks=(", stat=", "header: X-Spam"),
-    rejection=re.compile(r"\b(?:\w++: )?(?:ruleset=\w++, arg1=|Milter: ).*, reject="),
+    rejection=regex(r"\b(?:\w++: )?(?:ruleset=\w++, arg1=|Milter: ).*, reject="),
 )

@@ -6,13 +6,12 @@ The line names no client. The Message-ID ties it to a message in the mail server
 must be in one log.
 """
 
-import re
-
 from dnsbl_server.maillog.events import Line, LogEvent, passed_over
 from dnsbl_server.maillog.programs import Program
+from dnsbl_server.maillog.regex import regex
 from dnsbl_server.maillog.sessions import Sessions
 
-_RESULT = re.compile(
+_RESULT = regex(
     r"(?:info: )?spamd: result: ([Y.]) +-?[0-9]++ - (\S*+) +scantime=.*?,rport=[^,]*+,mid=<(.*?)>,"
 )
 
@@ -38,6 +37,6 @@ PROGRAM = Program(
     marks=(),
     accepted_marks=("spamd: result: ",),
     borrowed_marks=(": message-id=",),
-    opening=re.compile("(?:info|warn): (?:spamd|prefork): "),
+    opening=regex("(?:info|warn): (?:spamd|prefork): "),
     is_filter=True,
 )
