@@ -6,6 +6,7 @@ import sys
 for command in (
     "costs",
     "queries",
+    "xdp",
     "freshness",
     "lists",
     "ingest --listings 1000000",

@@ -15,8 +15,8 @@ from dnsbl_server.threads import in_background
 # in, which takes longer but does not hold up the answers.
 MAX_CHANGES_IN_PLACE = 20_000
 MAX_UNPACKED = 20_000  # a list with more rows than this is loaded as a snapshot
-# After this many changes a snapshot is made afresh. One that is twice as far behind is of no use.
-REPACK_CHANGES = 30_000
+REPACK_CHANGES = 30_000  # after so many, a snapshot is made afresh
+MAX_CATCH_UP = 60_000  # changes; a snapshot that is further behind is quicker made again
 _KEYS_AT_ONCE = 500
 
 
@@ -98,7 +98,7 @@ async def load_list(
         async for rows in entries.own_entries(reader, name, now):
             live.add(rows)
         return await _with_as_networks(reader, name, live, now)
-    limit = REPACK_CHANGES // 3 if fresh else REPACK_CHANGES * 2
+    limit = REPACK_CHANGES // 3 if fresh else MAX_CATCH_UP
     if cache and (cached := await _from_cache(reader, name, now, cache, limit)):
         return cached
     packed = await snapshot.pack(reader, name, now)

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from dnsbl_server.filewatch import TICK_SECONDS
 from dnsbl_server.index.live import LiveList
-from dnsbl_server.index.mirror import MAX_CHANGES_IN_PLACE, Mirror, catch_up, load_list
+from dnsbl_server.index.mirror import MAX_CATCH_UP, Mirror, catch_up, load_list
 from dnsbl_server.index.plan import Plan
 from dnsbl_server.index.zone import ZoneTable
 from dnsbl_server.index.zone_table import build_zone_table
@@ -170,7 +170,7 @@ class ZoneTracker:
             name: live
             for name, live in lists.items()
             if name in self.mirror.lists
-            and await catch_up(reader, name, live, position, now, MAX_CHANGES_IN_PLACE)
+            and await catch_up(reader, name, live, position, now, MAX_CATCH_UP)
         }
 
     async def _bear(self, error: StoreError, *, salvage: bool) -> None:

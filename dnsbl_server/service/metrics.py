@@ -12,7 +12,7 @@ from typing import NamedTuple
 from prometheus_client import generate_latest
 from prometheus_client.core import Metric
 
-from dnsbl_server.metrics import ingest, listings, lists, queries, sharing
+from dnsbl_server.metrics import bans, ingest, listings, lists, queries, sharing
 from dnsbl_server.service.context import Context
 from dnsbl_server.service.health import Health
 from dnsbl_server.status import snapshot
@@ -54,6 +54,7 @@ class _Observer:
         self._context, self._health = context, Health()
         self._connections = 0
         self._stored: snapshot.Stored | None = None
+        self._of_bans: list[Metric] = []  # read together with that
         self._check: asyncio.Task[list[str]] | None = None
         self._snapshot: asyncio.Task[snapshot.Stored | None] | None = None
 
@@ -107,6 +108,7 @@ class _Observer:
                 *queries.of_queries(context.counters.totals(), self._health.own_queries),
                 *lists.series(files, context.plan.config, now),
                 *(m for one in _STORED_SERIES if stored for m in one(stored, now)),
+                *(self._of_bans if stored else ()),
             ]
         )
 
@@ -114,7 +116,9 @@ class _Observer:
         plan = self._context.plan
         try:
             async with open_store(plan.config.database, create=False) as db, db.read() as reader:
-                self._stored = await snapshot.stored(reader, plan, int(time.time()), self._stored)
+                now = int(time.time())
+                self._stored = await snapshot.stored(reader, plan, now, self._stored)
+                self._of_bans = await bans.series(reader, now)
         except StoreError as error:
             log.warning("metrics: %s", error)
             self._stored = None
