@@ -15,8 +15,8 @@ from dnsbl_server.config import load_config
 from dnsbl_server.targets import parse_network
 from dnsbl_server.transfers import probe
 from tests.support import admins
-from tests.support.nameservers import Bind, Knot, sections
-from tests.support.processes import Process, free_port, program, wait_until
+from tests.support.nameservers import Bind, Knot, sections, strict_unbound
+from tests.support.processes import wait_until
 from tests.support.site import ZONE, answers, ask, query_name
 from tests.support.zone_data import telling_addresses
 
@@ -45,41 +45,18 @@ def configure(signer, primary):
 
 @contextmanager
 def validating(directory, authority):
-    """Unbound, with the strictest name minimisation. Gives the function that asks it."""
-    port, config = free_port(), directory / f"unbound-{authority}.conf"
-    own = recipe(
-        "## 3.",
-        "unbound",
-        ("/etc/unbound", str(directory)),
-        ("192.0.2.2", f"127.0.0.1@{authority}"),
+    """Gives the function that asks Unbound."""
+    places = ("/etc/unbound", str(directory)), ("192.0.2.2", f"127.0.0.1@{authority}")
+    settings = (
+        recipe("## 3.", "unbound", *places) + "server:\nval-log-level: 2\naggressive-nsec: yes"
     )
-    config.write_text(f"""{own}
-        server:
-            interface: 127.0.0.1@{port}
-            outgoing-interface: 127.0.0.1
-            do-ip6: no
-            username: ""
-            chroot: ""
-            pidfile: ""
-            use-syslog: no
-            verbosity: 1
-            val-log-level: 2
-            do-not-query-localhost: no
-            qname-minimisation-strict: yes
-            harden-below-nxdomain: yes
-            aggressive-nsec: yes
-        stub-zone:
-            name: "."
-            stub-addr: 127.0.0.1@{authority}
-    """)
 
     def resolve(address, rdtype="A"):
         reply = ask(port, query_name(address), rdtype, flags=dns.flags.RD | dns.flags.AD)
         assert reply.flags & dns.flags.AD or answers(reply) == "SERVFAIL"
         return answers(reply)
 
-    with Process([program("unbound"), "-d", "-c", config], config.with_suffix(".log")) as unbound:
-        unbound.wait_for_log("start of service")
+    with strict_unbound(directory, authority, settings) as port:
         yield resolve
 
 

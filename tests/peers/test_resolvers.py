@@ -6,7 +6,8 @@ import time
 
 import pytest
 
-from tests.support.processes import Process, free_port, program, wait_until
+from tests.support.nameservers import strict_unbound
+from tests.support.processes import Process, program, wait_until
 from tests.support.site import DNSBL, ZONE, Site, answers, ask, query_name
 
 REJECT = (
@@ -81,33 +82,16 @@ def test_a_rejected_spammer_is_answered_as_listed(site):
 
 
 def test_unbound_with_strict_minimisation_loses_no_listing(served, tmp_path):
-    port = free_port()
-    (config := tmp_path / "unbound.conf").write_text(f"""
+    settings = f"""
         server:
-            interface: 127.0.0.1@{port}
-            outgoing-interface: 127.0.0.1
-            do-ip6: no
-            username: ""
-            chroot: ""
-            pidfile: ""
-            use-syslog: no
-            verbosity: 1
             module-config: "iterator"
-            do-not-query-localhost: no
             local-zone: "test." nodefault
-            qname-minimisation: yes
-            qname-minimisation-strict: yes
-            harden-below-nxdomain: yes
             use-caps-for-id: yes
         stub-zone:
             name: "{ZONE}"
             stub-addr: 127.0.0.1@{served.port}
-        stub-zone:
-            name: "."
-            stub-addr: 127.0.0.1@{served.port}
-    """)
-    with Process([program("unbound"), "-d", "-c", config], tmp_path / "log") as unbound:
-        unbound.wait_for_log("start of service")
+    """
+    with strict_unbound(tmp_path, served.port, settings) as port:
         for address, codes in [
             ("2.0.0.1", []),  # first, so that a wrong NXDOMAIN would hide all of 2001::/16
             ("192.0.3.1", []),

@@ -2,7 +2,7 @@
 
 import base64
 import socket
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 
 import dns.exception
 import dns.message
@@ -106,6 +106,34 @@ def assert_same_answers(ours, others, addresses):
                 assert answers(found) == answers(expected), (address, kind)
                 if address.version == 6 or max(address.packed) > 9:
                     assert found.rcode() == expected.rcode(), (address, kind)
+
+
+@contextmanager
+def strict_unbound(directory, authority, more):
+    """Unbound with strict name minimisation, which asks no port but `authority`. Gives its port."""
+    port, config = free_port(), directory / f"unbound-{authority}.conf"
+    config.write_text(f"""
+        server:
+            interface: 127.0.0.1@{port}
+            outgoing-interface: 127.0.0.1
+            do-ip6: no
+            username: ""
+            chroot: ""
+            pidfile: ""
+            use-syslog: no
+            verbosity: 1
+            do-not-query-localhost: no
+            qname-minimisation: yes
+            qname-minimisation-strict: yes
+            harden-below-nxdomain: yes
+        stub-zone:
+            name: "."
+            stub-addr: 127.0.0.1@{authority}
+        {more}
+    """)
+    with Process([program("unbound"), "-d", "-c", config], config.with_suffix(".log")) as unbound:
+        unbound.wait_for_log("start of service")
+        yield port
 
 
 class Nameserver:
