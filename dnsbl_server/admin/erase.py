@@ -119,7 +119,7 @@ def _mention_of(subject: str | Network) -> Mention:
         text = str(subject)
         edge = r"[0-9]" if subject.version == 4 else r"[0-9a-f:]"
         pattern = rf"(?:(?<=IPv6:)|(?<!{edge})(?<![0-9]\.)){re.escape(text)}(?!{edge}|\.[0-9])"
-        return Mention(re.compile(pattern, re.IGNORECASE), text)
+        return Mention(re.compile(pattern, re.IGNORECASE), [text])
     local, _, domain = map(re.escape, subject.rpartition("@"))
     # Also with a +tag, and as mailing lists and SRS write it inside their own sender addresses.
     forms = (
@@ -128,7 +128,7 @@ def _mention_of(subject: str | Network) -> Mention:
         rf"(?<==){domain}={local}(?=@)",
     )
     runs = re.findall(r"[!-?A-~]+", subject)  # of ASCII, without the @
-    return Mention(re.compile("|".join(forms), re.IGNORECASE), max(runs, key=len, default=""))
+    return Mention(re.compile("|".join(forms), re.IGNORECASE), runs)
 
 
 def _steps(keys: list[Row]) -> Iterator[list[Row]]:

@@ -9,8 +9,10 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from itertools import repeat
 from multiprocessing.connection import Connection
 from pathlib import Path
+from typing import Any, TypeVar
 
 from dnsbl_server.config import Config
 from dnsbl_server.errors import DnsblError
@@ -23,6 +25,8 @@ MOST_OBSERVATIONS = 12_000
 MOST_BYTES = 64 * 1024**2
 # A pipe that is silent this long has its lines committed, since more may be long in coming.
 PIPE_PAUSE_SECONDS = 0.1
+
+T = TypeVar("T", bound=tuple[Any, ...])
 
 
 @dataclass
@@ -92,17 +96,18 @@ def parsed_ahead(batches: Iterator[Batch]) -> Iterator[Iterator[Batch]]:
 
 
 def _send(batches: Iterator[Batch], sender: Connection, parents_end: Connection) -> None:
-    """Sends plain tuples, which cost a fraction of named ones; then an error's text, or none."""
+    """Sends columns, which need no Python for each row; then an error's text, or none."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     parents_end.close()
     problem = ""
     with suppress(BrokenPipeError):
         try:
             for batch in batches:
-                rows = [(tuple(one.client), one[1:]) for one in batch.observations]
+                clients, *others = list(zip(*batch.observations, strict=True)) or [()]
+                columns = list(zip(*clients, strict=True)), others
                 skipped = {reason: tuple(one) for reason, one in batch.skipped.items()}
                 counts = batch.lines, batch.understood, batch.size
-                sender.send_bytes(marshal.dumps((rows, counts, skipped)))
+                sender.send_bytes(marshal.dumps((columns, counts, skipped)))
         except DnsblError as error:
             problem = str(error)
         sender.send_bytes(marshal.dumps(problem))
@@ -111,14 +116,15 @@ def _send(batches: Iterator[Batch], sender: Connection, parents_end: Connection)
 def _receive(receiver: Connection) -> Iterator[Batch]:
     try:
         while not isinstance(message := marshal.loads(receiver.recv_bytes()), str):
-            rows, (lines, understood, size), skipped = message
-            new = tuple.__new__  # which spares the checks of a named tuple's own constructor
-            observations = [
-                new(Observation, (new(Network, client), *rest)) for client, rest in rows
-            ]
+            (clients, others), (lines, understood, size), skipped = message
+            observations = _rows(Observation, [_rows(Network, clients), *others])
             skipped = {reason: Skipped(*one) for reason, one in skipped.items()}
             yield Batch(observations, lines, understood, size, skipped)
     except (EOFError, OSError):
         message = "the process that parses the log ended early; import the log again"
     if message:
         raise DnsblError(message)
+
+
+def _rows(kind: type[T], columns: list[Any]) -> list[T]:
+    return list(map(tuple.__new__, repeat(kind), zip(*columns, strict=True)))

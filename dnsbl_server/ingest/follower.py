@@ -11,9 +11,10 @@ from itertools import chain
 from dnsbl_server import categories
 from dnsbl_server.bans.recorder import Counted, Recorder
 from dnsbl_server.config import Config
+from dnsbl_server.filewatch import seconds_to_tick
 from dnsbl_server.ingest.database import Database
 from dnsbl_server.ingest.files import FileSource
-from dnsbl_server.ingest.source import POLL_SECONDS, Lines, LogSource
+from dnsbl_server.ingest.source import Lines, LogSource
 from dnsbl_server.maillog import programs
 from dnsbl_server.maillog.parser import SKIP_REASONS, LogParser, Observation
 from dnsbl_server.store import Store, duplicates, sources
@@ -75,7 +76,7 @@ class Follower:
             if has_moved:
                 await asyncio.sleep(now + GATHER_SECONDS - time.monotonic())
             else:
-                await self._source.wait(min(POLL_SECONDS, max(0, self._due() - now)))
+                await self._source.wait(min(seconds_to_tick(), max(0, self._due() - now)))
         await self._commit(seen + self._parse(await self._source.drain()), is_last=True)
 
     def stop(self) -> None:

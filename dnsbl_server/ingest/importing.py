@@ -96,8 +96,10 @@ async def import_log(
 
     def note(observation: Observation, reason: str) -> None:
         replies, words = totals.unknown_replies, observation.cause
-        if is_unknown_reply(observation, reason) and (
-            words in replies or len(replies) < MAX_UNKNOWN_REPLIES
+        if (
+            words
+            and is_unknown_reply(observation, reason)
+            and (words in replies or len(replies) < MAX_UNKNOWN_REPLIES)
         ):
             replies[words] += 1
         if why:
@@ -134,6 +136,7 @@ async def _tune(store: Store) -> None:
     async with store.read() as reader:
         # Each statement of many rows keeps a journal of its own, by default in a file.
         await reader.rows("PRAGMA temp_store = MEMORY")
+        await reader.rows("PRAGMA cache_size = -48000")
         # Successive batches change the same index pages, which are then copied back once.
         await reader.rows("PRAGMA wal_autocheckpoint = 12000")
 

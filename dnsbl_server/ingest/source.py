@@ -5,8 +5,6 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import NamedTuple, Protocol
 
-# A source wakes the ingester when it has lines. In case it does not, it is asked this often.
-POLL_SECONDS = 2
 BATCH_BYTES = 2 * 1024**2
 
 
@@ -35,7 +33,7 @@ class LogSource(Protocol):
         """The lines that have come, without waiting for any."""
 
     async def wait(self, timeout: float) -> None:
-        """Returns when there may be more to read."""
+        """Returns when there may be more to read. The time-out is the safety net."""
 
     def wake(self) -> None:
         """Ends the present wait, or else the next one."""

@@ -16,7 +16,7 @@ class Mention(NamedTuple):
     """How an address is found in text."""
 
     pattern: re.Pattern[str]
-    needle: str  # ASCII in lower case, which every match holds; it lets SQLite do most of the work
+    needles: list[str]  # lower-case ASCII that every match holds, for SQLite to search for first
 
 
 class Column(NamedTuple):
@@ -35,13 +35,14 @@ FORGET_SESSIONS = retention.SESSIONS._replace(condition="1")
 
 async def mentions(store: Store, column: Column, mention: Mention) -> list[Row]:
     """The keys of the rows whose text in that column mentions the address."""
+    holds = "".join(f" AND instr(lower({column.name}), ?)" for _ in mention.needles)
     async with store.read() as reader:
         return [
             tuple(key)
             async for rows in reader.batches(
                 f"SELECT {column.name}, {column.key} FROM {column.table}"
-                f" WHERE instr(lower({column.name}), ?) AND typeof({column.name}) = 'text'",
-                (mention.needle,),
+                f" WHERE typeof({column.name}) = 'text'{holds}",
+                mention.needles,
             )
             for text, *key in rows
             if mention.pattern.search(text)

@@ -106,13 +106,21 @@ REQUESTS = Sweep(
         "DELETE FROM requests WHERE {rows}",
     ),
 )
+# Old days are added to day 0, because the metrics count up from the sums.
+TALLIES = _deleting(
+    "tallies",
+    "day, kind, category",
+    f"day > 0 AND day + {DAY} < :before",
+    "INSERT INTO tallies SELECT 0, kind, category, sum(count) FROM tallies WHERE {rows}"
+    " GROUP BY 2, 3 ON CONFLICT (day, kind, category) DO UPDATE SET count = count + excluded.count",
+)
 # In this order, each with the kind that it is counted under.
 ENDED = (
     ("history", HISTORY),
     ("listings", LISTINGS),
     ("requests", REQUESTS),
     ("senders", _deleting("senders", "key", "seen < :before")),
-    ("other", _deleting("tallies", "day, kind, category", f"day + {DAY} < :before")),
+    ("other", TALLIES),
     ("other", _deleting("pauses", "id", "coalesce(ended, renewed) < :before")),
     ("other", _deleting("origins", "block", "checked < :before AND due IS NULL")),
     (

@@ -108,7 +108,9 @@ def test_a_database_of_the_last_release_is_wiped_free_pages_and_all(site, releas
 def test_what_has_ended_goes_but_not_what_people_did_or_what_runs(desk):
     desk.feed([reject(A, LONG_AGO)] * 4 + [reject(B, LONG_AGO)] * 2, now=LONG_AGO)
     desk.report(C, LONG_AGO + DAY, now=LONG_AGO)
-    done = prune(desk)
+    sums = "SELECT kind, category, sum(count) FROM tallies GROUP BY 1, 2"
+    totals, done = rows(desk.site, sums), prune(desk)
+    assert totals and rows(desk.site, sums) == totals
     assert (done["history"], done["listings"]) == (5, 1)
     assert desk.bans() == {A: None, C: LONG_AGO + DAY}
     assert rows(desk.site, "SELECT actor FROM history") == [("monitor",), ("alice",)]
