@@ -25,6 +25,8 @@ class OutsideAllowlists:
         self._stamp: object = None
 
     def allow(self, client: Network) -> bool:
+        if not self._tables:
+            return False
         return any(table.lookup(client) for tables in self._tables.values() for table in tables)
 
     async def refresh(self) -> None:

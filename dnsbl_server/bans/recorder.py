@@ -251,8 +251,7 @@ class Recorder:
             batch.run.watch.pauses = await pauses.of_run(transaction, batch.run.number)
             batch.run.watch.ended = []
         stranger, vouched = Sender(), set()
-        lines = Counter((one.client, one.category, one.name) for _, one in seen)
-        for (client, category, name), _ in lines.items():
+        for client, category, name in {(one.client, one.category, one.name) for _, one in seen}:
             address = batch.subjects[client]
             sender = records.get(address, stranger)
             if (
@@ -280,14 +279,16 @@ class Recorder:
         guards, now = Safeguards(ledger, batch.run.watch, batch.run.number, ends), transaction.now
         learns = policy.learns_senders
         for source, observation in seen:
-            address, time = batch.subjects[observation.client], min(observation.time, now)
+            address, time = batch.subjects[observation.client], observation.time
+            if time > now:
+                time = now
             observation = self.as_logged(batch, observation, time)
             category = observation.category
             if category not in NOT_REJECTIONS:
                 category, spared = guards.judge(observation, address, time)
                 if not spared and _is_told_twice(observation, address, time, told):
                     spared = safeguards.REPEATED
-                self._charge(batch, source, observation, category, spared)
+                self._charge(batch, source, observation, time, category, spared)
                 batch.tallies[time - time % DAY, tallies.SEEN, observation.category] += 1
             elif learns and guards.learn(observation, address, time):
                 batch.tallies[time - time % DAY, tallies.SEEN, category] += 1
@@ -299,30 +300,36 @@ class Recorder:
                 guards.new_pause = None
 
     def _charge(
-        self, batch: Batch, source: str, observation: Observation, category: str, spared: str
+        self,
+        batch: Batch,
+        source: str,
+        observation: Observation,
+        time: int,
+        category: str,
+        spared: str,
     ) -> None:
         """Puts a rejection on record, and up the ladders unless it is spared."""
         ledger, address = batch.ledger, batch.subjects[observation.client]
-        time, rule = min(observation.time, ledger.now), observation.rule or _RULES.get(category)
-        infraction = Infraction(
-            address, time, rule or "reject", source, observation.line[:MAX_KEPT_CHARACTERS],
-            int(not spared), None, observation.digest, batch.run.number, observation.message,
-            category, spared, observation.name,
-        )  # fmt: skip
+        rule = observation.rule or _RULES.get(category, "reject")
+        infraction = Infraction._make((
+            address, time, rule, source, observation.line[:MAX_KEPT_CHARACTERS], 0 if spared else 1,
+            None, observation.digest, batch.run.number, observation.message, category, spared,
+            observation.name,
+        ))  # fmt: skip
         if spared:
             ledger.infractions.append(infraction)
             self._tell(observation, spared)
             return
         before, tops = len(ledger.changes), len(ledger.topped_prefixes)
-        ledger.offend(address, infraction, batch.places[address])
-        if ledger.is_forgiven(address, time):
+        if not ledger.offend(address, infraction, batch.places[address]):
             self._tell(observation, safeguards.FORGIVEN)
             return
-        self._tell(observation, "")
-        bans, cause = ledger.changes[before:], safeguards.cause_of(observation)
-        if (observation.rule, observation.category) != (infraction.rule, category):
-            observation = observation._replace(rule=infraction.rule, category=category)
-        counted = Counted(source, observation, address, ledger.standings[address].infractions, bans)
+        if self.on_outcome:
+            self.on_outcome(observation, "")
+        bans, offence = ledger.changes[before:], observation
+        if offence.rule != rule or offence.category != category:
+            offence = offence._replace(rule=rule, category=category)
+        counted = Counted(source, offence, address, ledger.standings[address].infractions, bans)
         batch.counted.append(counted)
         for top in ledger.topped_prefixes[tops:]:
             batch.toppers[top.target] = counted
@@ -331,7 +338,9 @@ class Recorder:
             batch.tallies[time - time % DAY, tallies.BAN, kind] += 1
         if bans and self.policy.profile.pause:
             targets = [ban.listing.target for ban in bans]
-            batch.run.recent_bans.append(_RecentBan(time, cause, targets))
+            batch.run.recent_bans.append(
+                _RecentBan(time, safeguards.cause_of(observation), targets)
+            )
 
     def _lift(self, batch: Batch, targets: Iterable[Target], time: int, why: str) -> None:
         for target in targets:

@@ -56,7 +56,7 @@ _DIRECT = (
 )
 # Rejections that good senders get when all is well.
 _ROUTINE = (categories.GREYLISTING, categories.IGNORED, categories.OWN_LIST, categories.LOGIN)
-_BOUNCE_SENDERS = ("", "double-bounce", "mailer-daemon", "postmaster")
+_BOUNCE_SENDERS = ("double-bounce@", "mailer-daemon@", "postmaster@")
 # The snippets let a listed client write to these, so that mail says nothing about it.
 _ROLE_MAILBOXES = ("postmaster@", "abuse@")
 
@@ -74,6 +74,7 @@ class Safeguards:
             ledger.senders,
         )
         self._keeps_senders = keeps_senders(ledger.policy)
+        self._learns_senders = ledger.policy.learns_senders
         # For the caller to act on, and to clear.
         self.vouched_for = ""  # why the last line's client should be under no automatic ban
         self.new_pause: Pause | None = None
@@ -105,8 +106,8 @@ class Safeguards:
         if sender and time - sender.seen > MEMORY:
             sender = None
         name = observation.name or (sender.name if sender else "")
-        is_trusted = bool(self._senders.trusted_domain(name))
-        if self._policy.learns_senders:
+        is_trusted = bool(name and self._senders.trusted_domain(name))
+        if self._learns_senders:
             self._watch_over(observation, address, time, sender, is_trusted)
         if observation.authenticated and profile.spare_logins:
             return category, LOGGED_IN
@@ -250,7 +251,7 @@ def _good_mail(address: Network, sender: Sender) -> str:
 
 def _is_bounce(observation: Observation) -> bool:
     sender = observation.sender
-    return sender is not None and sender.partition("@")[0].lower() in _BOUNCE_SENDERS
+    return sender is not None and (not sender or sender.lower().startswith(_BOUNCE_SENDERS))
 
 
 def _checksum(text: str) -> int:

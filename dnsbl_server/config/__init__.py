@@ -34,7 +34,7 @@ MAX_CONFIG_BYTES = 1024 * 1024
 MAX_ZONES = 1024
 # tomllib needs memory in the square of a dotted key's length. A name in DNS has at most 127 labels.
 MAX_KEY_PARTS = 200
-_KEY_PART = r"""[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+"""
+_KEY_PART = r"""[ \t]*+(?:[\w-]++|"(?>(?:[^"\\\n]|\\.)*)"|'[^'\n]*+')[ \t]*+"""
 _DEEP_KEY = re.compile(rf"(?:^|[\[{{,]){_KEY_PART}(?:\.{_KEY_PART}){{{MAX_KEY_PARTS}}}", re.M)
 
 

@@ -27,6 +27,7 @@ ladder is climbed all the same. And a network with a good sender in it takes no 
 
 from collections import defaultdict
 from collections.abc import Callable
+from functools import lru_cache
 from typing import NamedTuple
 
 from dnsbl_server import categories
@@ -34,7 +35,7 @@ from dnsbl_server.escalation.policy import Place, Policy
 from dnsbl_server.escalation.senders import Senders
 from dnsbl_server.escalation.wording import name_ban
 from dnsbl_server.model import CODES, LOCAL, Author, Change, Listing, outlasts
-from dnsbl_server.targets import Network, Target
+from dnsbl_server.targets import Kind, Network, Target
 from dnsbl_server.times import LAST_INSTANT
 
 ACTOR = "monitor"
@@ -105,6 +106,7 @@ class Infraction(NamedTuple):
 
 
 FRESH = Standing()
+_new = tuple.__new__  # makes a named tuple in half the time, where one is made for every line
 
 
 def prefix_of(address: Network, length: int) -> Network | None:
@@ -113,11 +115,11 @@ def prefix_of(address: Network, length: int) -> Network | None:
     return prefix if prefix.kind == "prefix" else None
 
 
-def public_reason(infraction: Infraction, count: int) -> str:
-    rule = infraction.rule
-    if rule in _NETWORK_REASONS and infraction.target.kind != "address":
+@lru_cache(maxsize=1024)
+def _public_reason(kind: Kind, rule: str, category: str, count: int) -> str:
+    if rule in _NETWORK_REASONS and kind != "address":
         return _NETWORK_REASONS[rule].format(count)
-    category = infraction.category or _CATEGORIES.get(rule, categories.PATTERN)
+    category = category or _CATEGORIES.get(rule, categories.PATTERN)
     return f"{categories.reason_for(category)} (infraction {count})"
 
 
@@ -184,17 +186,21 @@ class Ledger:
             return False
         return listing.expires is None or self.standings.get(prefix, FRESH).topped is not None
 
-    def offend(self, address: Network, infraction: Infraction, place: Place) -> None:
-        """Counts an offence against an address, and what follows from it against its prefix."""
+    def offend(self, address: Network, infraction: Infraction, place: Place) -> bool:
+        """Counts an offence against an address, and what follows against its networks.
+
+        False if a delisting has forgiven it.
+        """
         topped = self.record(infraction, place)
         if self.is_forgiven(address, infraction.time):
-            return
+            return False
         if network := self.neighbourhoods.get(address):
             self._check_neighbours(network, address, infraction.time, infraction.source)
         if prefix := self.prefixes.get(address):
             if topped:
                 self.charge(prefix, address, infraction.time, infraction.source)
             self.check_crowd(prefix, address, infraction.time, infraction.source)
+        return True
 
     def charge(self, prefix: Network, address: Network, time: int, source: str) -> None:
         """Counts an address that reached the top of its ladder against its prefix."""
@@ -269,11 +275,11 @@ class Ledger:
     def record(self, infraction: Infraction, place: Place | None = None) -> bool:
         """Applies one infraction to its target alone. True if that took it to the top."""
         target, time, rule = infraction.target, infraction.time, infraction.rule
-        is_forgiven = rule not in (RESTART, IMPORT) and self.is_forgiven(target, time)
+        old = self.standings.get(target, FRESH)
+        is_forgiven = time < old.delisted <= self.now and rule not in (RESTART, IMPORT)
         # It keeps its weight, to count if the delisting is purged, but no cause can take it back.
         self.infractions.append(infraction._replace(cause=None) if is_forgiven else infraction)
         self.changed.add(target)
-        old = self.standings.get(target, FRESH)
         length, asn = place or old.place
         if asn is None:
             asn = old.asn
@@ -328,10 +334,9 @@ class Ledger:
             topped = topped or time
         if kind == "address" and listing and listing.actor == ACTOR:
             since, until = listing.since, (rung and listing.expires) or 0
-        return Standing(
-            count, max(time, old.latest), time, topped, since, until, old.delisted, length, asn,
-            watched, old.crowded,
-        )  # fmt: skip
+        latest = time if time > old.latest else old.latest
+        row = (count, latest, time, topped, since, until, old.delisted, length, asn, watched)
+        return _new(Standing, (*row, old.crowded))
 
     def _ban(
         self,
@@ -343,7 +348,7 @@ class Ledger:
         renewal: bool = False,
     ) -> Listing | None:
         """Returns the target's listing as it is afterwards, if it has one."""
-        target, time, rule, source, *_ = infraction
+        target, time, rule = infraction.target, infraction.time, infraction.rule
         length = rung or self.policy.profile.permanent or None
         if longest:
             length = min(length or longest, longest)
@@ -361,8 +366,9 @@ class Ledger:
         expires = length and min(start + length, LAST_INSTANT)
         if old and not outlasts(expires, old.expires):
             return old
-        reason = public_reason(infraction, count)
-        listing = Listing(LOCAL, target, CODES[target.kind], reason, ACTOR, source, since, expires)
-        self.listings[target] = listing
-        self.changes.append(Change(BAN, listing, rule, name_ban(length)))
+        kind = target.kind
+        reason, source = _public_reason(kind, rule, infraction.category, count), infraction.source
+        row = (LOCAL, target, CODES[kind], reason, ACTOR, source, since, expires, None, False)
+        listing = self.listings[target] = _new(Listing, row)
+        self.changes.append(_new(Change, (BAN, listing, rule, name_ban(length))))
         return listing

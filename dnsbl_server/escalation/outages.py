@@ -11,7 +11,7 @@ not minutes makes it as quick on a busy server as on a quiet one. Either sign st
 A pause ends with the first accepted message that comes an hour after the last such sign.
 """
 
-from collections import Counter
+from collections import Counter, OrderedDict
 from dataclasses import dataclass
 
 from dnsbl_server.targets import Network
@@ -44,8 +44,8 @@ class OutageWatch:
     def __init__(self) -> None:
         self.pauses: dict[str, Pause] = {}
         self.ended: list[Pause] = []
-        self._clients: dict[Network, str] = {}
-        self._good: dict[Network, tuple[int, str]] = {}
+        self._clients = OrderedDict[Network, str]()
+        self._good = OrderedDict[Network, tuple[int, str]]()
         self._usual = Counter[str]()
         self._usual_total = 0
 
@@ -73,7 +73,7 @@ class OutageWatch:
         leaving = clients.pop(address, None)
         clients[address] = cause
         if len(clients) > WINDOW:
-            leaving = clients.pop(next(iter(clients)))
+            _, leaving = clients.popitem(last=False)
         # A long outage must not become the usual.
         if leaving is not None and leaving not in self.pauses:
             self._usual[leaving] += 1
@@ -85,7 +85,7 @@ class OutageWatch:
             self._good.pop(address, None)
             self._good[address] = time, cause
             if len(self._good) > WINDOW:
-                del self._good[next(iter(self._good))]
+                self._good.popitem(last=False)
 
     def _good_senders_hit(self, cause: str, time: int) -> str:
         recent = [one for when, one in self._good.values() if abs(time - when) <= WINDOW_SECONDS]
@@ -95,10 +95,10 @@ class OutageWatch:
         return f"{hit} of the last {len(recent)} good senders were rejected for it"
 
     def _all_hit(self, cause: str) -> str:
+        if _ACCEPTED in reversed(self._clients.values()):
+            return ""
         total, usual = self._usual_total, self._usual
         if total < _FEWEST_USUAL or 2 * usual[cause] >= total or 20 * usual[_ACCEPTED] < total:
-            return ""
-        if _ACCEPTED in self._clients.values():
             return ""
         hit = [address for address, one in self._clients.items() if one == cause]
         if len(hit) < NEARLY_ALL:

@@ -52,7 +52,10 @@ class Sender:
         """Counts a message, unless another run has read that stretch of time already."""
         if run != self.run and self.first <= time <= self.latest:
             return False
-        self.first, self.latest = min(self.first or time, time), max(self.latest, time)
+        if time > self.latest:
+            self.latest = time
+        if time < self.first or not self.first:
+            self.first = time
         self.good, self.run = self.good + 1, run
         self.convicted = self.convicted and self.good <= self.bad
         self._age()
@@ -71,6 +74,9 @@ class Sender:
 
     def remember(self, kind: int, checksum: int, time: int, seconds: int) -> int:
         """Returns how many of that kind it now has, or 0 if it had this one already."""
+        if not self.recent:
+            self.recent = _RECENT.pack(kind, checksum, time + seconds)
+            return 1
         kept = [item for item in _RECENT.iter_unpack(self.recent) if item[2] > time]
         others = [item for item in kept if item[:2] != (kind, checksum)]
         if len(others) < len(kept):

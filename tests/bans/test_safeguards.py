@@ -2,6 +2,7 @@
 
 import json
 import random
+import subprocess
 import time
 from pathlib import Path
 from urllib.request import urlopen
@@ -497,3 +498,20 @@ def test_an_allowlist_from_a_file_spares_its_clients(desk):
     )
     desk.feed([reject(A, T), reject("192.0.2.16", T)])
     assert (list(desk.bans()), desk.spared) == (["192.0.2.16"], {safeguards.ALLOWLISTED: 1})
+
+
+def test_a_database_of_the_last_release_keeps_its_bans_and_can_be_purged(site, released):
+    lines = [reject(A, NOW - 9 + n) for n in range(4)] + [spam("198.51.100.1", NOW)]
+    site.write("mail.log", "".join(lines))
+    for command in ("monitor -i mail.log", "report 203.0.113.1 -p"):
+        subprocess.run([released, *command.split()], cwd=site.directory, check=True)
+    before = subprocess.check_output([released, "list", "--json"], cwd=site.directory)
+    site.configure(BALANCED)
+    site.run("monitor", "-i", "mail.log")  # its lines do not count twice
+    after = site.json("list")
+    assert [
+        {key: new[key] for key in old} for old, new in zip(json.loads(before), after, strict=True)
+    ] == json.loads(before)
+    assert len(after) == 3
+    site.run("purge", "--rule", "reject", "--yes")
+    assert sorted(ban["target"] for ban in site.json("list")) == ["198.51.100.1", "203.0.113.1"]
