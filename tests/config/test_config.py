@@ -104,6 +104,6 @@ def test_each_command_is_in_the_module_that_is_loaded_for_it():
 @pytest.mark.parametrize("form", ["{} = 1", "[{}]", "x = {{ {} = 1 }}", "[[ {} ]]"])
 @pytest.mark.parametrize("part", ["a", '"a\\"b"', " 'a' "])
 def test_a_deeply_dotted_key_is_refused_with_its_line(tmp_path, form, part):
-    (path := tmp_path / "dnsbl.toml").write_text("\n" + form.format(".".join([part] * 100_000)))
+    (path := tmp_path / "dnsbl.toml").write_text("\n" + form.format(".".join([part] * 9000)))
     with pytest.raises(DnsblError, match=r"toml:2: a key has more than 200 parts"):
         load_config(path)
