@@ -54,7 +54,7 @@ def test_dnhash_is_dnset_in_which_the_last_duplicate_counts(serve):
 
 
 def test_ip4trie_takes_ipv6(serve):
-    ask = serve(ip4trie="192.0.2.0/24 four\n2001:db8::/32 six\n!2001:db8::7\n::1 one\n")
+    ask = serve(ip4trie="192.0.2.0/24 four\n2001:db8::/32 six\n!2001:db8::7\n0::1 one\n")
     addresses = ["192.0.2.1", "2001:db8::1", "2001:db8::7", "::1"]
     found = [ask(query_name(address, "")[:-1]) for address in addresses]
     assert found == ["four", "six", "NXDOMAIN", "one"]

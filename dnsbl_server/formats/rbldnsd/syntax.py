@@ -12,11 +12,13 @@ from dnsbl_server.text import quoted
 BLANKS = " \t"
 ITSELF, SUBDOMAINS = 1, 2
 
-_OCTETS = r"[0-9]{1,20}+(?:\.[0-9]{1,20}+){0,3}+"
+# Groups are atomic, not possessive: Python 3.11.2 (Debian 12) matches those wrongly.
+_OCTETS = r"[0-9]{1,20}+(?>(?:\.[0-9]{1,20}+){0,3})"
 _WORD = r"0{0,20}[0-9a-fA-F]{1,4}(?![0-9a-fA-F])"
-_WORDS = rf"{_WORD}(?::{_WORD}){{0,7}}+"
-_IPV4 = re.compile(rf"({_OCTETS})(?:/([0-9]{{1,20}}+)|-({_OCTETS}))?+(?=[ \t#;:]|$)")
-_IPV6 = re.compile(rf"({_WORDS})?+(::({_WORDS})?+)?+(?:/([0-9]{{1,20}}+))?+(?=[ \t#;:]|$)")
+_WORDS = rf"{_WORD}(?>(?::{_WORD}){{0,7}})"
+_END = r"(?=[ \t#;:]|$)"
+_IPV4 = re.compile(rf"({_OCTETS})(?>(?:/([0-9]{{1,20}}+)|-({_OCTETS}))?){_END}")
+_IPV6 = re.compile(rf"(?>({_WORDS})?)(?>(::(?>({_WORDS})?))?)(?>(?:/([0-9]{{1,20}}+))?){_END}")
 _DOTTED = re.compile(r"(?:::|(?:0{1,4}:){5})ffff:([0-9]{1,3}(?:\.[0-9]{1,3}){3})(?![\w.])", re.I)
 _VALUE = re.compile(rf":({_OCTETS})[ \t]*(?::(.*))?", re.DOTALL)
 _LABEL = re.compile(r"(?:\\.|[^.\\])+", re.DOTALL)
