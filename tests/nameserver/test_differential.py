@@ -1,13 +1,25 @@
 """The C engine and the Python responder give the same bytes."""
 
 import random
+import struct
 from collections import Counter
+from pathlib import Path
 
 import dns.message
 import pytest
 
+from dnsbl_server.config import Config
+from dnsbl_server.config.lists import ListSettings
+from dnsbl_server.config.zones import ZoneSettings
+from dnsbl_server.index.compiled import CompiledList, Part
+from dnsbl_server.index.mirror import Mirror
+from dnsbl_server.index.packed import small_table
+from dnsbl_server.index.plan import Plan, ServerMode
+from dnsbl_server.index.protocol import Hit
+from dnsbl_server.index.zone_table import build_zone_table
 from dnsbl_server.nameserver.relay import framed
 from dnsbl_server.nameserver.responder import respond
+from dnsbl_server.targets import Network
 from tests.support.zone_tables import CLIENTS, NOW, engine_for, random_query, random_zone_table
 
 
@@ -57,3 +69,24 @@ def test_a_stream_is_answered_up_to_an_unfinished_query():
         assert replies[2:4] == query[:2]
         replies = replies[2 + size :]
     assert not replies
+
+
+def test_every_byte_of_a_name_is_read_alike():
+    """The engine folds case and reads nibbles several bytes at a time."""
+    quoting = (Hit(0x7F000002, b"\0"),)
+    table = small_table(
+        {Network(6, 0, 0): quoting}, {b"\1" + x: quoting for x in (b"@", b"a", b"z", b"{")}
+    )
+    files = {"f": CompiledList((Part("names", table), Part("addresses", table)), 1, NOW)}
+    config = Config(
+        path=Path(),
+        zones={"example": ZoneSettings(lists=("f",))},
+        lists={"f": ListSettings(files=(Path("unread"),))},
+    )
+    zone_table = build_zone_table(Plan(config, files, ServerMode(uses_database=False)), Mirror(), 0)
+    engine = engine_for(zone_table)
+    for byte in (bytes([value]) for value in range(256)):
+        for name in (b"\1" + byte + b"\0012" * 31, b"\0012" * 31 + b"\1" + byte, b"\1" + byte):
+            query = struct.pack("!6H", 1, 0, 1, 0, 0, 0) + name + b"\7EXAMPLE\0\0\x10\0\1"
+            expected = respond(zone_table, query, CLIENTS[0], NOW, tcp=False).packet
+            assert engine.answer(query, CLIENTS[0].packed, NOW, False) == expected

@@ -28,6 +28,21 @@ static bool read_opt(const uint8_t *at, size_t left, bool tcp, Query *query)
     return offset == left;
 }
 
+/* Eight bytes at a time. No label's length is as large as a letter. */
+static void copy_in_lower_case(uint8_t *to, const uint8_t *from, size_t size)
+{
+    const uint64_t each = 0x0101010101010101u;
+    size_t i = 0;
+    for (uint64_t bytes; i + 8 <= size; i += 8) {
+        memcpy(&bytes, from + i, 8);
+        uint64_t low = bytes & 0x7F * each; /* the sums carry into each top bit from 'A' on, and after 'Z' */
+        bytes |= ((low + (0x80 - 'A') * each) & ~(low + (0x7F - 'Z') * each) & ~bytes & 0x80 * each) >> 2;
+        memcpy(to + i, &bytes, 8);
+    }
+    for (; i < size; i++)
+        to[i] = (uint8_t)(from[i] - 'A') < 26 ? from[i] | 0x20 : from[i];
+}
+
 static bool read_ordinary(Bytes packet, bool tcp, Query *query)
 {
     const uint8_t *header = packet.data, *name = header + HEADER_BYTES;
@@ -35,6 +50,10 @@ static bool read_ordinary(Bytes packet, bool tcp, Query *query)
     int labels = 0;
     if (header[2] & 0x78 || get16(header + 4) != 1 || get32(header + 6) || get16(header + 10) > 1)
         return false;
+    /* An IPv6 name starts with 32 labels of one character, which are passed four at a time. */
+    for (; size < 64 && size + 8 <= left && (get64(name + size) & 0xFF00FF00FF00FF00u) == 0x0100010001000100u; size += 8)
+        for (size_t i = 0; i < 4; i++)
+            query->starts[labels++] = (uint8_t)(size + 2 * i);
     for (; size < left && name[size]; size += 1u + name[size]) {
         if (name[size] > 63 || size + 1 + name[size] > MAX_NAME)
             return false;
@@ -43,8 +62,7 @@ static bool read_ordinary(Bytes packet, bool tcp, Query *query)
     if (size + 1 + QUESTION_TAIL > left)
         return false;
     query->starts[labels] = (uint8_t)size;
-    for (size_t i = 0; i < size; i++) /* no label's length is as large as a letter */
-        query->wire[i] = (uint8_t)(name[i] - 'A') < 26 ? name[i] | 0x20 : name[i];
+    copy_in_lower_case(query->wire, name, size);
     query->packet = header;
     query->name = (Name){query->wire, query->starts, (int)size, labels};
     query->type = get16(name + size + 1);

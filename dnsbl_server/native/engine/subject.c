@@ -24,18 +24,22 @@ static bool read_octets(const Name *name, Block *block)
     return true;
 }
 
+/* One more than a lower-case digit's value; 0 for any other byte. */
+static const uint8_t NIBBLES[256] = {['0'] = 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, ['a'] = 11, 12, 13, 14, 15, 16};
+
 static bool read_nibbles(const Name *name, Block *block)
 {
     if (name->size != 2 * name->labels)
         return false;
     *block = (Block){.size = 16, .length = 4 * name->labels};
-    for (int i = 0; i < name->labels; i++) {
-        unsigned digit = name->wire[name->size - 1 - 2 * i];
-        if ((digit - '0' > 9) & (digit - 'a' > 5))
-            return false;
-        block->bytes[i / 2] |= (uint8_t)(((digit & 15) + 9 * (digit >> 6)) << (i % 2 ? 0 : 4));
+    unsigned all = 0;
+    for (int i = 0; i < name->labels; i += 2) {
+        const uint8_t *digit = name->wire + name->size - 1 - 2 * i;
+        unsigned high = NIBBLES[*digit] - 1u, low = i + 1 < name->labels ? NIBBLES[digit[-2]] - 1u : 0;
+        block->bytes[i / 2] = (uint8_t)(high << 4 | low);
+        all |= high | low;
     }
-    return true;
+    return all < 16;
 }
 
 int blocks_of(const Name *name, Block blocks[3])

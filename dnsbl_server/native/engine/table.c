@@ -77,18 +77,27 @@ static size_t count_through4(const Sorted *sorted, uint32_t address, bool *exact
     return low;
 }
 
+static inline bool step6_is_through(const Sorted *steps, size_t position, uint64_t upper, uint64_t lower)
+{
+    const uint8_t *key = steps->keys.data + 16 * position;
+    return (get64(key) < upper) | ((get64(key) == upper) & (get64(key + 8) <= lower));
+}
+
 static size_t steps_through(const Table *table, const Block *address)
 {
     bool exact;
     if (address->size == 4)
         return count_through4(&table->steps, get32(address->bytes), &exact);
     uint64_t upper = get64(address->bytes), lower = get64(address->bytes + 8);
-    size_t low = 0;
+    const Sorted *steps = &table->steps6;
+    size_t hint = *search_hint(steps, upper), low = 0;
+    if (hint && hint < steps->count && step6_is_through(steps, hint - 1, upper, lower) && !step6_is_through(steps, hint, upper, lower))
+        return hint;
     for (size_t left = table->steps6.count; left; left /= 2) {
         const uint8_t *key = table->steps6.keys.data + 16 * (low + (left - 1) / 2);
         fetch_soon(key - 16 * (left / 4)); /* about where the next step looks, either way */
         fetch_soon(key + 16 * (left / 4));
-        low += (left + 1) / 2 * ((get64(key) < upper) | ((get64(key) == upper) & (get64(key + 8) <= lower)));
+        low += (left + 1) / 2 * step6_is_through(steps, low + (left - 1) / 2, upper, lower);
     }
     return low;
 }
