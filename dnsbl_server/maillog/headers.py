@@ -41,8 +41,7 @@ _COMMON = regex(
     re.DOTALL,
 )
 _OWN_STAMP = regex(rf"{STAMP} (?:\[[0-9]+\] )?")
-_COLOUR = r"(?>(?:\x1b\[[0-9;]*+[mK])*)"
-_COMPOSE = regex(rf"\ufeff?{_COLOUR}[A-Za-z0-9][\w.-]++ ++\|{_COLOUR} {_COLOUR}")
+_COMPOSE = regex(r"\ufeff?[A-Za-z0-9][\w.-]++ ++\| ")
 # CRI, or `docker logs -t`. Docker gives nanoseconds; another stamp needs a whole line after it.
 _RUNTIME = regex(
     rf"\ufeff?({RFC_3339}) (?:std(?:out|err) F |(?<=\.[0-9]{{9}}Z )|(?={STAMP} |<[0-9]))"

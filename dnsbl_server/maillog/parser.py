@@ -37,6 +37,7 @@ _OWN_TAG = "marked as spam, but this list had a part in that"
 
 _REPEATED = re.compile(r"message repeated ([0-9]{1,9}) times: \[ ?(.*)\]\Z")
 _STAMPED = re.compile(STAMP)
+_COLOUR = re.compile(rb"\x1b\[[0-9;]*[mK]")
 # One line can report a message as accepted and as tagged; their digests differ by this.
 _TAGGED_DIGEST = 0x7A66ED
 
@@ -151,10 +152,10 @@ class LogParser:
 
     def _select(self, chunk: bytes) -> tuple[bytes, bytes, int]:
         """The chunk with its records unwrapped, the lines that may matter, and the line count."""
-        chunk = chunk.replace(b"\0", b"")  # a crash or a truncation can leave these
+        chunk = _cleaned(chunk)
         marked, count = lines_with(self._marks, chunk)
         if self.sessions.pieces or lines_with(records.MARKS, marked)[0]:
-            chunk = records.unwrap(chunk, self.sessions.pieces, self._believed)
+            chunk = _cleaned(records.unwrap(chunk, self.sessions.pieces, self._believed))
             marked, _ = lines_with(self._marks, chunk)
         if self._reads_everything:
             return chunk, chunk, count
@@ -335,6 +336,12 @@ class LogParser:
             return None
         line = self._line(text, header, now)
         return None if line.label is None else line.time
+
+
+def _cleaned(chunk: bytes) -> bytes:
+    """Without the NULs that a crash can leave, and the colours that compose or grep adds."""
+    chunk = chunk.replace(b"\0", b"")
+    return _COLOUR.sub(b"", chunk) if b"\x1b" in chunk else chunk
 
 
 def _encoded(marks: tuple[str, ...]) -> tuple[bytes, ...]:

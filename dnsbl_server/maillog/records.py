@@ -22,8 +22,7 @@ _CRI = regex(rf"({RFC_3339}) (stdout|stderr) ([PF])(?: |\Z)")
 
 def unwrap(chunk: bytes, pieces: dict[str, str], believed: Collection[int] = ()) -> bytes:
     """`pieces` holds the start of each stream's split line, from one chunk to the next."""
-    lines = [_line_of(record, pieces, believed) for record in chunk.split(b"\n")]
-    return b"\n".join(lines).replace(b"\0", b"")
+    return b"\n".join(_line_of(record, pieces, believed) for record in chunk.split(b"\n"))
 
 
 def _line_of(record: bytes, pieces: dict[str, str], believed: Collection[int]) -> bytes:

@@ -264,6 +264,27 @@ def test_postscreen_is_judged_by_every_lists_answer(answers, category, tag):
     ]
     one = only(*(postfix(line, program=tag) for line in lines))
     assert (one.category, one.name, one.sender) == (category, "", "")
+    lines.append(f"DISCONNECT [{REAL}]:4100")
+    assert only(*(postfix(line, program=tag) for line in lines)).category == category
+
+
+@pytest.mark.parametrize(
+    ("answer", "expected"),
+    [
+        ("zen.example.com as 127.0.0.4", [("blocklist", "zen.example.com", "")]),
+        ("bl.example.test as 127.0.0.2", [("own-list", "", "")]),
+        ("zen.example.com as 127.255.255.254", [("our-fault", "", "")]),
+        ("list.dnswl.example as 127.0.5.1", []),
+    ],
+)
+def test_postscreen_drops_a_listed_client_without_a_reply(answer, expected):
+    listed, gone = (
+        postfix(f"addr {REAL} listed by domain {answer}"),
+        postfix(f"DISCONNECT [{REAL}]:41"),
+    )
+    ranked = postfix(f"DNSBL rank 3 for [{REAL}]:41")
+    assert [(o.category, o.cause, o.rule) for o in observed(listed, ranked, gone)] == expected
+    assert observed(listed, ranked) == observed(listed, gone) == []
 
 
 @pytest.mark.parametrize(

@@ -32,6 +32,9 @@ WRAPPERS = {
     "compose": lambda text: f"smtp-1  | {text}\n",
     "compose, colour": lambda text: f"\x1b[36msmtp-1  | \x1b[0m{text}\n",
     "compose 1, colour": lambda text: f"\x1b[33;1mmail_smtp_1 |\x1b[0m {text}\n",
+    "grep, colour": lambda text: (
+        text.replace("reject", "\x1b[01;31m\x1b[Kreject\x1b[m\x1b[K") + "\n"
+    ),
     "compose -t": lambda text: f"smtp-1  | {STAMP} {text}\n",
     "CRI": lambda text: f"2026-07-05T12:00:07.5+02:00 stderr F {text}\n",
     "syslog driver": lambda text: postfix(text, WHEN, "0a1b2c3d4e5f"),

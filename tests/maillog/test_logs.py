@@ -1,5 +1,6 @@
 """Whole logs: those of real programs, cases that were once misread, and each line's fate."""
 
+import re
 import subprocess
 from collections import Counter
 
@@ -7,6 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from dnsbl_server.maillog import headers
 from dnsbl_server.maillog.events import SKIP_REASONS
 from dnsbl_server.maillog.programs import PROGRAMS
 from dnsbl_server.native._marks import lines_with
@@ -55,7 +57,7 @@ EXPECTED = {
     "real/spamassassin": ({"accepted": 2, "tagged": 1}, 0),
     "real/postfix": (
         {"accepted": 2, "unknown-recipient": 2, "limit": 1, "login": 1, "spam": 1}
-        | {"protocol": 3, "own-list": 1},
+        | {"protocol": 3, "own-list": 2},
         4,
     ),
     "real/sendmail": (
@@ -222,6 +224,14 @@ def test_the_search_for_marks_finds_what_a_plain_search_does(words, text):
 def test_a_mark_that_the_search_could_miss_is_refused():
     with pytest.raises(ValueError, match="needs 6 bytes"):
         lines_with((b"short",), b"")
+
+
+def test_the_shortcuts_for_common_lines_change_nothing(monkeypatch):
+    text = "".join(path.read_text() for path in LOGS)
+    quick = observed(text, sasl=True, senders=True)
+    monkeypatch.setattr(headers, "_COMMON", re.compile("(?!)"))
+    monkeypatch.setattr("dnsbl_server.maillog.programs.postfix._PLAIN", re.compile("(?!)"))
+    assert observed(text, sasl=True, senders=True) == quick
 
 
 def test_every_program_has_a_sample():

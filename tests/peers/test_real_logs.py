@@ -221,6 +221,7 @@ def test_postfix(world, site, tmp_path):
     master = (
         "2525 inet n - n - 1 postscreen\nsmtpd pass - - n - - smtpd\n"
         "dnsblog unix - - n - 0 dnsblog\n"
+        "2526 inet n - n - 1 postscreen -o postscreen_dnsbl_action=drop -o postscreen_cache_map=\n"
     )
     with dovecot(world, tmp_path / "dovecot.log"), postfix(world, main, master) as log:
         refused = try_to_relay()
@@ -236,10 +237,11 @@ def test_postfix(world, site, tmp_path):
         talk("GET / HTTP/1.0")
         talk("EHLO early", "MAIL FROM:<>", "RCPT TO:<alice@example.test>", port=2525, waits=False)
         send(LISTED, port=2525)
+        send(LISTED, port=2526)
         good = ["accepted", "unknown-recipient", "limit"]
         good += ["unknown-recipient logged-in", "accepted logged-in"]
         bad = ["login", "spam", "protocol", "protocol", "protocol"]
-        expect(log, "postfix", [*of(GOOD, good), *of(CLIENT, bad), f"{LISTED} own-list"])
+        expect(log, "postfix", [*of(GOOD, good), *of(CLIENT, bad), *of(LISTED, ["own-list"] * 2)])
 
 
 def of(client, categories):

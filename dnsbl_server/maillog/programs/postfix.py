@@ -44,6 +44,7 @@ _SASL = regex(rf"{_CLIENT}: SASL [\w-]+ authentication failed(?:: (.*?))?(?:, sa
 _DISCONNECT = regex(rf"disconnect from {_CLIENT}")
 _LOGGED_IN = regex(r" auth=[1-9]")
 _LISTED = regex(rf"addr ({IP}) listed by domain (\S++) as ([0-9.]++)\Z")
+_RANKED = regex(rf"(?:(DNSBL rank [0-9]++ for)|DISCONNECT) \[({IP})\](:[0-9]++)\Z")
 _NAMED_LIST = regex(r" blocked using (\S+)")
 # Lines that need no reply to say what the client did.
 _VIOLATION = regex(
@@ -140,23 +141,42 @@ def _rejection(
         queue_id if is_filter else "",
     )
     is_screened = not name and (port or line.tag.endswith("postscreen"))
-    return [_screened(line, event, sessions) if is_screened else event]
+    return [_screened(line, event, process, sessions) if is_screened else event]
 
 
-def _screened(line: Line, event: LogEvent, sessions: Sessions) -> LogEvent:
+def _screened(line: Line, event: LogEvent, process: str, sessions: Sessions) -> LogEvent:
     """postscreen names one list at most; dnsblog's lines give every list's answer."""
     if not event.reply[:1].isdigit():  # it turns a connection away with a 421, and logs no code
         return event._replace(temporary=True)
+    sessions.forget(f"rank {process}")
     if not (named := _NAMED_LIST.search(event.reply)):
         return event
-    answers = [
-        answer.split("=") for answer in sessions.recall(line, f"lists {event.client}").split()
-    ]
-    listings = {zone for zone, code in answers if not _is_list_error(code)}
-    errors = {zone for zone, _ in answers} - listings
+    listings, errors = _list_answers(line, event.client, sessions)
     if named[1] in errors or (errors and named[1] not in listings):
         return event._replace(category=categories.OUR_FAULT)
-    return event._replace(notes=" ".join(sorted(listings)))
+    return event._replace(notes=" ".join(listings))
+
+
+def _dropped(line: Line, client: str, port: str, sessions: Sessions) -> list[LogEvent]:
+    """postscreen logs no rejection for a listed client that it drops, or that hangs up first."""
+    process = _process(line, client, port)
+    if not sessions.forget(f"rank {process}"):
+        return []
+    listings, errors = _list_answers(line, client, sessions)
+    # Allowlists answer too, and they count against the rank.
+    if not (zone := next((one for one in listings if "wl." not in one), "")) and not errors:
+        return []
+    event = verdict(
+        categories.OUR_FAULT if errors else "", client, sessions.connection(line, process)
+    )
+    return [event._replace(reply=f"blocked using {zone}", notes=" ".join(listings))]
+
+
+def _list_answers(line: Line, client: str, sessions: Sessions) -> tuple[list[str], set[str]]:
+    """The zones that list the client, and those that answered with an error."""
+    answers = [answer.split("=") for answer in sessions.recall(line, f"lists {client}").split()]
+    listings = {zone for zone, code in answers if not _is_list_error(code)}
+    return sorted(listings), {zone for zone, _ in answers} - listings
 
 
 def _is_list_error(code: str) -> bool:
@@ -224,6 +244,11 @@ def _without_queue_id(line: Line, text: str, sessions: Sessions) -> list[LogEven
         answers = dict.fromkeys([*sessions.recall(line, key, MINUTE // 6).split(), answer])
         sessions.note(line, key, " ".join(list(answers)[-32:]))
         return REMEMBERED
+    elif match := _RANKED.match(message):
+        if not match[1]:
+            return _dropped(line, match[2], match[3], sessions)
+        sessions.note(line, f"rank {_process(line, match[2], match[3])}", "yes")
+        return REMEMBERED
     elif message.startswith("warning: ") and (match := _SASL.match(text)):
         name, client, port, reply = match.groups("")
         connection = sessions.connection(line, _process(line, client, port))
@@ -269,6 +294,7 @@ PROGRAM = Program(
     marks=(
         *("reject: ", "NOQUEUE: client=", "proxy-accept: ", "sasl_username=", " auth=1"),
         *("listed by domain", "limit exceeded: ", "non-SMTP command", "pipelining after CONNECT"),
+        *("DNSBL rank ", "DISCONNECT ["),
         *("PREGREET ", "PIPELINING from", "NON-SMTP COMMAND", "BARE NEWLINE", "LIMIT from ["),
     ),
     login_marks=("authentication failed",),
