@@ -15,7 +15,7 @@ from dnsbl_server.bans import ladders
 from dnsbl_server.escalation.ledger import ACTOR, FRESH, Ledger
 from dnsbl_server.escalation.outages import OutageWatch, Pause
 from dnsbl_server.escalation.policy import Policy
-from dnsbl_server.escalation.senders import INCIDENT, MAILBOX, MEMORY, Sender
+from dnsbl_server.escalation.senders import INCIDENT, MAILBOX, MEMORY, REFUSAL, Sender
 from dnsbl_server.escalation.wording import number_of
 from dnsbl_server.store import Reader, senders
 from dnsbl_server.targets import Network
@@ -88,12 +88,12 @@ class Safeguards:
             return sender.take_back(time, self._run)
         if observation.name != sender.name:
             self._note_name(observation, sender)
-        was_good = sender.is_good
-        if not sender.accept(time, self._run):
+        # Where the server refuses a banned client, mail that it accepts all the same has come
+        # through an exception, as for postmaster. Where it only scores, that is ordinary mail.
+        is_banned, was_good = self._ledger.is_listed(address, time), sender.is_good
+        if (is_banned and sender.remembers(REFUSAL, time)) or not sender.accept(time, self._run):
             return False
-        # Mail that comes in during its own ban has come through some exception.
-        is_newly_good = self._profile.good_senders and not was_good and sender.is_good
-        if is_newly_good and not self._ledger.is_listed(address, time):
+        if self._profile.good_senders and sender.is_good and not (was_good or is_banned):
             self.vouched_for = self.vouched_for or _good_mail(address, sender)
         if self._profile.pause:
             self._watch.accepted(address, time, is_good=was_good)
@@ -156,6 +156,8 @@ class Safeguards:
         if observation.category == categories.OWN_LIST:
             if sender and is_good and self._profile.good_senders:
                 self.vouched_for = self.vouched_for or _good_mail(address, sender)
+            elif sender and self._ledger.is_listed(address, time):
+                self._senders.see(address, time).remember(REFUSAL, 0, time, MEMORY)
         elif self._profile.pause and observation.category not in _ROUTINE:
             if observation.authenticated or _is_bounce(observation):
                 return

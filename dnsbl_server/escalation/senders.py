@@ -22,7 +22,7 @@ SPAM_FOR_FIRST_MESSAGE = 4  # what one accepted message excuses
 SPAM_FOR_EACH_FURTHER = 9
 MAX_RECENT = 32
 
-INCIDENT, MAILBOX = range(2)
+INCIDENT, MAILBOX, REFUSAL = range(3)
 _RECENT = struct.Struct("!BIq")  # kind, checksum, until when it is remembered
 
 
@@ -36,7 +36,7 @@ class Sender:
     run: int = 0  # that read the last one
     seen: int = 0
     name: str = ""  # the last forward-confirmed one
-    recent: bytes = b""  # its last incidents, and the unknown mailboxes that it tried
+    recent: bytes = b""  # its last incidents, unknown mailboxes and refusal by this list
 
     @property
     def is_good(self) -> bool:
@@ -84,6 +84,11 @@ class Sender:
         others.append((kind, checksum, time + seconds))
         self._keep(others)
         return sum(item[0] == kind for item in others)
+
+    def remembers(self, kind: int, time: int) -> bool:
+        return any(
+            one == kind and until > time for one, _, until in _RECENT.iter_unpack(self.recent)
+        )
 
     def forget(self, kind: int) -> None:
         self._keep([item for item in _RECENT.iter_unpack(self.recent) if item[0] != kind])

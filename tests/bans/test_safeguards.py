@@ -293,6 +293,13 @@ def test_a_persons_listing_is_never_lifted_nor_a_ban_by_mail_that_came_through_i
     assert list(desk.bans()) == [A, "198.51.100.0/24"]
 
 
+@pytest.mark.parametrize(("is_enforced", "offences"), [(True, 2), (False, 1)])
+def test_mail_to_postmaster_during_a_ban_earns_nothing(desk, is_enforced, offences):
+    refusal = [own(A, T + 1)] * is_enforced
+    counted = desk.feed([reject(A, T), *refusal], good_mail(A, 9, T + 2), [listed(A, T + 2 * DAY)])
+    assert len(counted) == offences
+
+
 def regulars(count, when):
     return [line for n in range(count) for line in good_mail(f"198.18.{n}.1", 4, when)]
 
