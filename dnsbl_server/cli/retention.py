@@ -43,7 +43,7 @@ def prune(config: ConfigOption = None, as_json: JsonOption = False) -> None:
     if as_json:
         sizes = {"bytes_before": before, "bytes_after": after}
         print_json({kind: done[kind] for kind in retention.KINDS} | sizes)
-    if not settings.retention.is_set:
+    if not settings.retention.shortest:
         say(f"{settings.path} has no [retention], so everything is kept")
     say(
         f"pruned {retention.describe(done) or 'nothing'};"

@@ -12,8 +12,9 @@ class RetentionSettings:
     ended: Duration | None = None
 
     @property
-    def is_set(self) -> bool:
-        return any(getattr(self, field.name) for field in fields(self))
+    def shortest(self) -> int:
+        """0 if none is set."""
+        return min(filter(None, (self.log_lines, self.requesters, self.ended)), default=0)
 
     def __post_init__(self) -> None:
         for field in fields(self):

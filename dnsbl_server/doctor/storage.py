@@ -14,7 +14,8 @@ LOW_BYTES = 50 * 1024**2
 def check(config: Config) -> Iterator[Result]:
     """Nothing, if all is well."""
     database = config.database
-    account = disk.service_account(database)
+    if (account := disk.running_account(database)) is None:
+        account = disk.service_account(database)
     room, needed = disk.free_bytes(database, account), LOW_BYTES
     with suppress(OSError):
         needed = max(needed, database.stat().st_size // 10)
@@ -32,7 +33,7 @@ def check(config: Config) -> Iterator[Result]:
         if owner == account:
             advice = f"check that its disk is mounted for writing, and run `chmod -R u+w {names}`"
         elif path == database.parent:
-            advice = "run this command as the service's account, or with sudo"
+            advice = f"if the service runs as {service}, give it that directory; else use sudo"
         else:
             advice = (
                 f"if the service runs as {service}, run `sudo chown -hR {service}: {names}`"

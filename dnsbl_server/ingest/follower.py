@@ -29,6 +29,8 @@ SAVE_SECONDS = 1
 MOST_WAITING = 5000
 # After a read, lines gather for this long, so that a busy log does not wake us for each one.
 GATHER_SECONDS = 0.003
+# Often enough that the copying falls after a ban is announced, and not inside its commit.
+COMMITS_PER_CHECKPOINT = 40
 # The log tells of each kind of skipped line this often. All of them are counted.
 WARNING_SECONDS = HOUR
 
@@ -48,7 +50,7 @@ class Follower:
         self._parsers: dict[str, LogParser] = {}
         self._state = self._saved = SourceState(source.name)
         self._saved_at = self.active_at = time.monotonic()
-        self._puzzling = 0
+        self._puzzling = self._commits = 0
         self._warned_at: dict[str, float] = {}
         self._has_warned = self._from_start = self._is_stopping = False
 
@@ -201,6 +203,9 @@ class Follower:
         counted = await self._database.run(partial(self._write, seen, is_last))
         if counted is not None:
             self._report(counted)
+            self._commits += 1
+            if self._commits % COMMITS_PER_CHECKPOINT == 0:
+                await self._database.run(Store.checkpoint)
         elif not is_last:
             log.warning(
                 "%s: going back to the position in the restored database", self._source.name

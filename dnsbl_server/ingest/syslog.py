@@ -85,7 +85,7 @@ class SyslogSource(Bell):
                     self._lose("dropped", "dropping datagrams: the database is not keeping up")
 
     async def _serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        peer = writer.get_extra_info("peername")
+        peer, frames = writer.get_extra_info("peername"), Frames()
         try:
             if not (origin := peer and self._origin(peer[0])):
                 return
@@ -93,7 +93,6 @@ class SyslogSource(Bell):
                 raise ValueError(f"there are {MAX_CONNECTIONS} connections already")
             self._connections.add(writer)
             writer.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, True)
-            frames = Frames()
             while block := await reader.read(MAX_MESSAGE_BYTES):
                 self._add(origin, frames.split(block))
                 if len(frames.unfinished) > MAX_MESSAGE_BYTES:
@@ -103,7 +102,8 @@ class SyslogSource(Bell):
             # If it was we who closed, the rest may be half a message.
             self._add(origin, frames.end(is_whole=not writer.is_closing()))
         except (OSError, ValueError) as error:
-            self._lose("dropped", f"closing the connection from {peer[0]}: {error}")
+            if isinstance(error, ValueError) or frames.unfinished:
+                self._lose("dropped", f"closing the connection from {peer[0]}: {error}")
         except asyncio.CancelledError:
             pass  # at exit; asyncio's streams would log it as an error
         finally:

@@ -23,7 +23,7 @@ IDLE_SECONDS = 10
 STILL_SECONDS = 1  # for which a new table must stay as it is, since it may be half written
 BEHIND_SECONDS = 0.1  # so that a lookup does not compete with the ban that it is for
 LONGEST_PAUSE_SECONDS = 5 * MINUTE
-PRUNE_SECONDS = HOUR
+LONGEST_PRUNE_SECONDS = 6 * HOUR
 
 log = logging.getLogger(__name__)
 
@@ -114,8 +114,9 @@ async def _keep_tables(database: Database, policy: Policy, router: Router, bell:
 async def keep_pruned(config: Config) -> None:
     """Deleted text is overwritten at once. But SQLite moves rows between pages and leaves a few
     stray copies behind, which go only when the file is written afresh."""
-    if not config.retention.is_set:
+    if not config.retention.shortest:
         return
+    pause = min(max(MINUTE, config.retention.shortest / 10), LONGEST_PRUNE_SECONDS)
     has_strays, compacted_at = False, -float(DAY)
     async with aclosing(Database(config.database)) as database:
         while True:
@@ -129,4 +130,4 @@ async def keep_pruned(config: Config) -> None:
                 except DnsblError as error:
                     log.warning("%s", error)
             await database.aclose()  # and with it the pages that it has cached
-            await asyncio.sleep(PRUNE_SECONDS)
+            await asyncio.sleep(pause)

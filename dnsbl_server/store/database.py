@@ -199,12 +199,17 @@ class Store:
             with explained(self.path):
                 await self._asking("VACUUM")
 
-    async def empty_wal(self) -> bool:
-        """Old pages stay in the -wal file until it is emptied. False if a reader is using them."""
+    async def checkpoint(self) -> None:
+        """Copies the -wal file back now. Else SQLite does so inside some later commit."""
         async with self._turn:
             with explained(self.path):
-                # The first does the copying, and holds nobody up.
                 await self._connection.execute_fetchall("PRAGMA wal_checkpoint(PASSIVE)")
+
+    async def empty_wal(self) -> bool:
+        """Old pages stay in the -wal file until it is emptied. False if a reader is using them."""
+        await self.checkpoint()  # which holds nobody up
+        async with self._turn:
+            with explained(self.path):
                 await self._connection.execute_fetchall("PRAGMA busy_timeout = 50")
                 try:
                     is_busy = await Reader(self._connection).value(

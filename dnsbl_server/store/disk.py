@@ -42,6 +42,21 @@ def service_account(database: Path) -> int:
         return os.geteuid()
 
 
+def running_account(database: Path) -> int | None:
+    """That of a server or ingester that runs now, found by the locks that it holds in the cache."""
+    with suppress(OSError, ValueError, IndexError):
+        files = [path.stat() for path in cache_of(database).glob("*.lock")]
+        names = {f"{os.major(f.st_dev):02x}:{os.minor(f.st_dev):02x}:{f.st_ino}" for f in files}
+        accounts = []
+        for line in Path("/proc/locks").read_text().splitlines():
+            *_, process, name, _, _ = line.split()
+            if name in names:
+                status = Path(f"/proc/{process}/status").read_text()
+                accounts.append(int(status.partition("\nUid:")[2].split()[1]))
+        return max(accounts, default=None)
+    return None
+
+
 def name_of(account: int) -> str:
     try:
         return pwd.getpwuid(account).pw_name

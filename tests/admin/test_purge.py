@@ -42,6 +42,12 @@ def test_the_command_previews_and_then_does_it(desk):
     desk.site.run("purge", "--yes", status=2)
 
 
+def test_a_category_can_be_purged(desk):
+    desk.feed([reject(A, T), reject("192.0.2.2", T, reply="550 5.1.1 <{to}>: User unknown")])
+    undo(desk, rule="relay")
+    assert list(desk.bans()) == ["192.0.2.2"]
+
+
 def test_purged_lines_do_not_count_when_read_again(desk):
     desk.feed([reject(A, T)])
     undo(desk, actor="monitor")

@@ -14,8 +14,8 @@ import pytest
 from dnsbl_server.ingest.syslog import Frames
 from dnsbl_server.store import sources
 from dnsbl_server.times import HOUR
-from tests.support.maillines import Desk, counts, postfix, reject
-from tests.support.processes import free_port, wait_until
+from tests.support.maillines import Desk, counts, postfix, reject, stamp
+from tests.support.processes import Process, free_port, wait_until
 
 A, B = "192.0.2.1", "198.51.100.2"
 T = int(time.time())
@@ -222,3 +222,32 @@ def test_a_source_that_is_not_understood_is_warned_of(site, append):
     monitor = start(site)
     append("GET / HTTP/1.1\n" * 150)
     monitor.wait_for_log("none of 150 lines")
+
+
+def test_it_goes_on_where_the_last_release_stopped(site, append, released):
+    with Process([released, "monitor"], site.directory / "old.out", cwd=site.directory) as old:
+        old.wait_for_log("ready")
+        append(reject(A, T))
+        old.wait_for_log(f"{A}: ")
+    append(reject(A, T + 1))
+    (site.directory / "mail.log").rename(site.directory / "mail.log.1")
+    append(reject(B, T))
+    assert "may be lost" not in start(site).log
+    wait_for_counts(site, {A: 2, B: 1})
+
+
+def test_the_files_of_a_glob_do_not_share_a_split_line(site):
+    site.configure('[ingest]\nlogs = ["*.log"]')
+    first, second = site.write("a.log", ""), site.write("b.log", "")
+    monitor, line = start(site), reject(A, T)
+    first.write_text(f"{stamp(T)} stdout P {line[:70]}\n")
+    wait_until(lambda: state_of(site).lines == 1)
+    second.write_text(f"{stamp(T)} stdout F {reject(B, T)}")
+    wait_for_counts(site, {B: 1})
+    monitor.kill()
+    with first.open("a") as file:
+        file.write(f"{stamp(T)} stdout F {line[70:]}")
+    start(site)
+    wait_for_counts(site, {A: 1, B: 1})
+    site.run("purge", "--source", site.directory / "a*.log", "--yes")
+    assert list(Desk(site).bans()) == [B]

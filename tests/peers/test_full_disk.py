@@ -91,6 +91,12 @@ def test_a_file_of_roots_is_named_with_its_remedy(site, state, name):
     assert disk.unwritable(site.database, NOBODY.pw_uid) == []
 
 
+def test_roots_files_are_no_fault_while_the_service_runs_as_root(site, state):
+    site.start("monitor").wait_for_log("ready")
+    os.chown(state, NOBODY.pw_uid, NOBODY.pw_gid)
+    assert failures(site) == {}
+
+
 def test_the_service_is_told_whose_file_it_cannot_write():
     with tempfile.TemporaryDirectory() as name:  # pytest's are closed to other accounts
         site = Site(Path(name))

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from tests.support.machine import Machine
 from tests.support.maillines import counts, reject
-from tests.support.processes import wait_until
+from tests.support.processes import Process, wait_until
 from tests.support.site import DNSBL
 
 REMOTE = Path("/lib/systemd/systemd-journal-remote")
@@ -112,6 +112,19 @@ def test_this_machines_journal_is_read_across_boots_and_no_other(site, tmp_path)
         add(site, message(C), boot="03", output=local)
         wait_until(lambda: C in counts(site))
     assert counts(site) == {A: 3, C: 1}
+
+
+def test_it_goes_on_from_the_cursor_of_the_last_release(site, released):
+    add(site, message(A))
+    site.configure('[ingest]\njournal = true\njournal_directory = "journal"')
+    with Process(
+        [released, "monitor", "-s"], site.directory / "old.out", cwd=site.directory
+    ) as old:
+        old.wait_for_log(f"{A}: ")
+    add(site, message(B), boot="02")
+    start(site)
+    wait_until(lambda: B in counts(site))
+    assert counts(site) == {A: 1, B: 1}
 
 
 def test_entries_that_were_vacuumed_unread_are_warned_of(site):
