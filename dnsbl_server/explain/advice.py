@@ -30,6 +30,7 @@ _CAUSES = {
     categories.OUR_FAULT: "because of a fault on our side",
 }
 _REMEDIES = {
+    categories.UNKNOWN: "See the mail server's own words in the log line below.",
     categories.RELAY: "It was for a domain that is not yours. A user of yours must log in first.",
     categories.GREYLISTING: "Nothing: the sending server tries again by itself.",
     categories.OUR_FAULT: "Mend the fault that the log line names.",
