@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from dnsbl_server.admin import delisting, reporting
+from dnsbl_server.admin import reporting
 from dnsbl_server.cli.common import (
     ConfigOption,
     JsonOption,
@@ -21,7 +21,7 @@ from dnsbl_server.cli.common import (
 )
 from dnsbl_server.config import Config, load_config
 from dnsbl_server.errors import UsageError
-from dnsbl_server.model import ALLOW, MAX_REASON_BYTES, Listing
+from dnsbl_server.model import ALLOW, LOCAL, MAX_REASON_BYTES, Listing
 from dnsbl_server.targets import Target, parse_address, parse_network, unbracketed
 from dnsbl_server.text import quoted
 from dnsbl_server.times import DAY, format_expiry, format_instant
@@ -74,7 +74,7 @@ def report(
         if permanent or replace or length is not None:
             raise UsageError("-d delists, so it goes with none of -p, --for and --replace")
         settings = load_config(config)
-        work = delisting.delist(settings, current_author(), named, reason)
+        work = _delist(settings, named, reason)
     else:
         seconds = None if permanent else DAY if length is None else length_of(length)
         _check_fits(reason)
@@ -92,7 +92,7 @@ def delist(
 ) -> None:
     """End listings, and restart their ladders."""
     named, settings = _targets(targets), load_config(config)
-    work = delisting.delist(settings, current_author(), named, reason)
+    work = _delist(settings, named, reason)
     _show(settings, asyncio.run(work), as_json)
 
 
@@ -131,12 +131,20 @@ def allow(
             raise UsageError(f"{quoted(text)} is not an IP address; for a domain, give --name")
     named, author, settings = _targets(targets), current_author(), load_config(config)
     if remove:
-        work = delisting.delist(settings, author, named, reason, out_of=ALLOW)
+        work = _delist(settings, named, reason, ALLOW)
     else:
         work = reporting.report(
             settings, author, named, reason, seconds, replace=replace, into=ALLOW
         )
     _show(settings, asyncio.run(work), as_json)
+
+
+async def _delist(
+    config: Config, targets: list[Target], reason: str, out_of: str = LOCAL
+) -> list[reporting.Result]:
+    from dnsbl_server.admin import delisting  # `report` starts sooner without it
+
+    return await delisting.delist(config, current_author(), targets, reason, out_of=out_of)
 
 
 def _targets(texts: list[str] | None, *more: Target) -> list[Target]:

@@ -8,8 +8,10 @@ from dnsbl_server.targets import BITS, WIDEST_LISTING
 from dnsbl_server.times import DAY
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class AccountabilitySettings:
+    """Who may change the list by hand, and what one person may do alone."""
+
     administrators: tuple[str, ...] | None = None
     require_reason: bool = False
     second_approval: tuple[Literal["permanent", "wide"], ...] = ()

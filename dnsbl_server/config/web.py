@@ -7,8 +7,10 @@ from dnsbl_server.model import LOOPBACK
 from dnsbl_server.targets import Network
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class WebSettings:
+    """The public lookup page."""
+
     listen: Listener = Endpoint("127.0.0.1", 8053)
     zones: tuple[Domain, ...] = ()  # none is all
     proxies: tuple[Cidr, ...] = (LOOPBACK, Network.host(6, 1))
