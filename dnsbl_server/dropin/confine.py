@@ -11,8 +11,14 @@ from dnsbl_server.errors import DnsblError
 
 DEFAULT_USER = "rbldns"
 # What Python would load only when it is first needed, which after a chroot is too late.
-_CODECS = ("ascii", "latin-1", "idna", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "punycode")
-_MODULES = ("array", "traceback", "concurrent.futures.thread", "multiprocessing.resource_sharer")
+_CODECS = (
+    *("ascii", "latin-1", "cp437", "cp1252", "idna", "punycode"),
+    *("utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be"),
+)
+_MODULES = (
+    *("array", "traceback", "concurrent.futures.thread", "multiprocessing.resource_sharer"),
+    *("gzip", "bz2", "lzma", "zipfile", "zstandard"),
+)
 
 
 class Account(NamedTuple):

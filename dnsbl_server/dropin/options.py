@@ -37,7 +37,7 @@ TYPE is one of {{types}}.
   -c TIME            look for changed files this often (1m); 0 leaves it to SIGHUP
   -e                 take a CIDR with host bits set
   -q                 go to the background at once, and start even if a file is bad
-  -C                 do not unpack gzip files
+  -C                 do not unpack compressed files
   -l [+]FILE         log every query; - is stdout
   -s [+]FILE         append statistics at each -c; with +, the differences
   -a, -A             leave out, or add (the default), NS records with each answer

@@ -13,6 +13,7 @@ from dnsbl_server.formats.rbldnsd import writer
 from dnsbl_server.targets import parse_address
 from tests.support.datasets import TYPES, Generator
 from tests.support.dropin import DROP_IN, USER, open_directory, running
+from tests.support.lists import PACKERS
 from tests.support.processes import program
 from tests.support.site import ZONE, answers, ask, query_name
 
@@ -164,3 +165,12 @@ def test_chroot_and_user(directory):
         server.wait_for_log("2 entries")
         assert ask(server.port, "z", "AXFR", tcp=True).rcode() == dns.rcode.REFUSED
     assert "1.1.1.11.z A IN" in (directory / "queries").read_text()
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="chroot needs root")
+def test_every_compression_is_read_in_a_chroot(directory):
+    for name, pack in PACKERS.items():
+        (directory / name).write_bytes(pack(b"11.1.1.1 caf\xe9\n"))
+    with running(DROP_IN, directory, "-r", directory, *(f"{x}:ip4set:{x}" for x in PACKERS)) as it:
+        for name in PACKERS:
+            assert answers(ask(it.port, f"1.1.1.11.{name}")) == ["127.0.0.2"]
