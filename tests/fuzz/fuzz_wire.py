@@ -15,8 +15,8 @@ from dnsbl_server.index.zone import ZoneTable
 from tests.support.zone_tables import CLIENTS, NOW, engine_for, random_query, random_zone_table
 
 RNG = random.Random(1)
-ZONE_TABLE = random_zone_table(RNG)
-ENGINE = engine_for(ZONE_TABLE)
+SERVERS = [(table, engine_for(table)) for table in (random_zone_table(RNG) for _ in range(4))]
+assert any(zone.keys for table, _ in SERVERS for zone in table.zones.values())
 
 
 def damaged_engine():
@@ -40,9 +40,10 @@ def check(data):
     if not data:
         return
     client, tcp, packet = CLIENTS[data[0] % len(CLIENTS)], data[0] > 127, data[1:]
-    expected = respond(ZONE_TABLE, packet, client, NOW, tcp=tcp).packet or b""
-    assert ENGINE.answer(packet, client.packed, NOW, tcp) in (None, expected)
-    ENGINE.answer_stream(bytearray(packet), client.packed)
+    zone_table, engine = SERVERS[data[0] % len(SERVERS)]
+    expected = respond(zone_table, packet, client, NOW, tcp=tcp).packet or b""
+    assert engine.answer(packet, client.packed, NOW, tcp) in (None, expected)
+    engine.answer_stream(bytearray(packet), client.packed)
     DAMAGED.answer(packet, client.packed, NOW, tcp)
 
 
