@@ -94,7 +94,7 @@ async def erase(
             detail = f"about {'an IP' if client else 'a mail'} address: {found}"
             reason = mention.pattern.sub(ERASED, reason)
             await erasing.record(transaction, client, author, reason, detail)
-        if any(column.table == "listings" for column in others):
+        if found.mentions:
             shutil.rmtree(config.cache / "live", ignore_errors=True)  # copies of long lists
         await wipe(store)
     return found

@@ -1,3 +1,4 @@
+import re
 import shutil
 import sqlite3
 import subprocess
@@ -126,3 +127,14 @@ def test_several_commands_can_create_the_database_at_once(site):
     ]
     assert [command.wait() for command in commands] == [0] * 4
     assert len(site.json("list")) == 4
+
+
+def test_no_statement_needs_more_than_the_oldest_sqlite():
+    newer = re.compile(
+        r"ON CONFLICT[\s\"f]+DO UPDATE|\bRETURNING\b|DROP COLUMN|\bMATERIALIZED\b|\) STRICT\b|->>"
+        r"|\b(RIGHT|FULL)( OUTER)? JOIN|DISTINCT FROM|\b(unixepoch|concat|string_agg|unhex)\("
+    )
+    package = migrations.SCHEMA.parents[1]
+    sources = [*package.rglob("*.py"), *package.rglob("*.sql")]
+    assert len(sources) > 100 and newer.search('ON CONFLICT"\n " DO UPDATE')
+    assert [path.name for path in sources if newer.search(path.read_text())] == []
