@@ -41,7 +41,7 @@ class Limits(NamedTuple):
     """
 
     ratio: int = 200
-    free_bytes: int = 16 * 1024**2
+    free_bytes: int = 4 * 1024**2
     line_ratio: int = 25
     free_lines: int = 250_000
 

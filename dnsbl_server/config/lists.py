@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Literal, NamedTuple
 from urllib.parse import urlsplit
 
 from dnsbl_server.config.formats import FORMATS
@@ -37,8 +37,7 @@ def _read_format(value: object) -> object:
     return value
 
 
-@dataclass(frozen=True)
-class Columns:
+class Columns(NamedTuple):
     names: tuple[str, ...] = ()  # of the columns in order, in place of a header
     meanings: tuple[tuple[str, str], ...] = ()  # each with the name or number of its column
 
@@ -46,6 +45,7 @@ class Columns:
         return bool(self.names or self.meanings)
 
 
+_NO_COLUMNS = Columns()
 Where = tuple[tuple[str, tuple[str, ...]], ...]  # columns, each with the values that count
 AtLeast = tuple[tuple[str, float], ...]
 
@@ -110,7 +110,7 @@ class ListSettings:
     max_size: Annotated[int, _read_size] = 512 * 1024**2
     guard: bool = True
     routes: Path | None = None
-    columns: Annotated[Columns, read_columns] = Columns()
+    columns: Annotated[Columns, read_columns] = _NO_COLUMNS
     where: Annotated[Where, read_where] = ()
     at_least: Annotated[AtLeast, _read_at_least] = ()
     rows: tuple[str, ...] = ()

@@ -7,6 +7,7 @@ count only where an action is expected.
 
 import re
 from enum import Enum, auto
+from functools import lru_cache
 from typing import NamedTuple
 
 from dnsbl_server.config.lists import Use
@@ -76,6 +77,7 @@ _REFUSAL_CODE = re.compile(r"[45][0-9][0-9]\b")
 _WANTED = {"blocklist": Action.BLOCK, "allowlist": Action.ALLOW}
 
 
+@lru_cache(maxsize=1024)
 def phrase_of(field: str) -> str:
     """A field as the tables spell it; empty if it is more than a few words."""
     is_words = len(field) <= 24 and field.isascii() and not any(map(str.isdigit, field))

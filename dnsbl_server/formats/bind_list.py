@@ -29,7 +29,7 @@ from dnsbl_server.text import quoted
 from dnsbl_server.times import parse_duration
 
 MAX_RECORD_LINES = 100
-_TOKEN = re.compile(r'"(?:\\.|[^"\\])*+"|;.*|[()"]|(?:\\.|[^\s;()"])++')
+_TOKEN = re.compile(r'"(?>(?:\\.|[^"\\])*)"|;.*|[()"]|(?:\\.|[^\s;()"])+')
 _RECORD = re.compile(
     r"\S*\s+([0-9]\w*\s+|IN\s+){0,2}(A\s+[0-9.]+\s*([;#]|$)|SOA\s+\S+\s+\S+\s+[(0-9]|TXT\s+\")",
     re.IGNORECASE,

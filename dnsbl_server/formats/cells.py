@@ -34,7 +34,7 @@ _PATTERNS = {
     Kind.NETWORK: rf"!?(?:{_ADDRESS} *[/{DASHES}] *(?:{_ADDRESS}|[0-9]+)|\*(?:\.[0-9]+){{1,3}})",
     Kind.ASN: r"as[0-9]+",
     Kind.LENGTH: r"/[0-9]{1,3}",
-    Kind.NUMBER: r"[0-9]{1,12}",
+    Kind.NUMBER: r"[0-9]{1,12}(?:\.0+)?",  # a data frame with gaps in a column writes 24.0
     Kind.DOMAIN: r"!?(?:\*?\.)?(?:[\w-]++\.)+[^\W\d][\w-]++\.?",
     Kind.URL: r"[a-z]{2,8}://\S+",
 }
@@ -45,6 +45,11 @@ _ADDRESS_WITHIN = re.compile(rf"(?<![0-9.]){_IPV4}|(?<![\w:]){_IPV6}", re.IGNORE
 def kind_of(text: str) -> Kind:
     match = _KINDS.fullmatch(text)
     return Kind[match.lastgroup] if match and match.lastgroup else Kind.TEXT
+
+
+def number_in(text: str) -> int:
+    """For a NUMBER or a LENGTH."""
+    return int(text.removeprefix("/").partition(".")[0])
 
 
 def address_within(text: str) -> str:

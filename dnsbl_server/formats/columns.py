@@ -38,6 +38,7 @@ _FIRST = re.compile(r"(ip|range)?(first|start|begin|from|min|low)(ip)?(addr|addr
 _LAST = re.compile(r"(ip|range)?(last|end|stop|to|until|max|high)(ip)?(addr|address)?")
 _BYSTANDER = re.compile(r"report|sensor|server|gateway|broadcast|victim|dst|dest|honeypot|relay")
 _LENGTH = re.compile(r"mask|prefix|cidr|subnet|netblock|^plen$")
+_NARROWER = re.compile(r"(ipv?|addr|address|host|hostname|prefix|cidr|network|range|url)(e?s)?")
 _SIZES = ("size", "addresses", "numaddresses")
 _COUNT = re.compile(
     r"port|count|score|confidence|asn|hits|attack|report|attempt|level|severity|ttl|days|id$|^num"
@@ -132,10 +133,14 @@ def is_entry_header(names: Iterable[str]) -> bool:
     return has_bounds or not keys.isdisjoint((*TARGETS, "asn"))
 
 
-def changes_meaning(name: str) -> bool:
-    """Whether a column of this name must not pass for part of a reason."""
-    key = field_name(name)
-    return bool(key in (*actions.LABELS, *_EXPIRIES, *actions.CLEAR) or _LENGTH.search(key))
+def changes_meaning(name: str, values: list[str]) -> bool:
+    """Whether a column says something that would be lost if it passed for part of a reason."""
+    column = Column(0, name, values, field_name(name))
+    if column.key in actions.LABELS:
+        return any(actions.action_in(value) is not Action.BLOCK for value in values)
+    if _LENGTH.search(column.key):
+        return column.kind in (Kind.NUMBER, Kind.LENGTH, Kind.MASK)
+    return bool(_as_flag(column)) or _holds_expiries(column)
 
 
 def columns_of(
@@ -208,8 +213,9 @@ def _find_target(layout: Layout, columns: list[Column]) -> None:
     if target.key == "asn" or (target.kind is Kind.ASN and target.key not in TARGETS):
         layout.kind = "asn"
     elif target.key in DOMAINS or (target.kinds[Kind.DOMAIN] and not target.has_addresses):
-        layout.kind = "address" if target.key in TARGETS[1:] and not target.is_given else "domain"
-        layout.kind = "address" if target.has_addresses and not target.is_given else layout.kind
+        # Names under `ip` are bad lines, and addresses under `domain` are addresses.
+        is_for_addresses = target.key in TARGETS[1:] or target.has_addresses
+        layout.kind = "address" if is_for_addresses and not target.is_given else "domain"
     elif last and last is not target and len(targets) == 1:
         is_pair = target is first or last.is_given or (not first and _ends(target, last))
         layout.last = last if is_pair else None
@@ -259,15 +265,27 @@ def _wider_than_addresses(columns: list[Column]) -> list[Column]:
     # An address column that is empty here must not leave the AS beside it to be listed.
     if targets := _named(columns, TARGETS):
         return targets[:1]
-    if systems and (systems[0].index == 0 or not names):
+    # A table of ASes may give the name and the domain of each, as Spamhaus's does.
+    is_of_systems = bool(_named(columns, ("asname", "rir"))) and all(
+        x.key == "domain" for x in names
+    )
+    has_narrower = any(
+        column.kind is not Kind.NUMBER and any(map(_NARROWER.fullmatch, column.name_words))
+        for column in columns
+    )
+    if systems and not has_narrower and (not names or (is_of_systems and systems[0].index == 0)):
         return systems[:1]
     names = [column for column in names if column.kind is Kind.DOMAIN]
     unnamed = [column for column in names if not column.key]
     if targets := _named(names, (*DOMAINS, *LOOSE_TARGETS)) or (unnamed if len(names) == 1 else []):
         return targets[:1]
+    if systems:
+        raise InvalidValueError(
+            "the row seems to be about less than its AS; to list the whole AS,"
+            f" set columns = {{ asn = {systems[0].reference} }}"
+        )
     raise InvalidValueError(
-        "no field has a name such as ip, cidr or asn, or holds an address:"
-        ' name one, as in columns = { target = "NAME" }'
+        'no field holds an address: name what is listed, as in columns = { target = "NAME" }'
     )
 
 
@@ -277,7 +295,7 @@ def _pairs(one: Column, other: Column) -> list[tuple[Network, Network]]:
 
 def _numbers(column: Column, target: Column) -> list[tuple[Network, int]]:
     return [
-        (network, int(cell.lstrip("/")))
+        (network, cells.number_in(cell))
         for network, cell in zip(target.networks, column.sample, strict=True)
         if network and cells.kind_of(cell) in (Kind.NUMBER, Kind.LENGTH)
     ]
@@ -311,7 +329,7 @@ def _is_length(column: Column, target: Column) -> bool:
         return is_named or is_plainly_named
     if column.kind in (Kind.MASK, Kind.LENGTH):
         is_named = True
-    elif column.kind not in (Kind.NUMBER, None) and "mask" not in column.key:
+    elif "mask" not in column.key and (column.has_addresses or _is_prose(column)):
         return False
     numbers = _numbers(column, target)
     if is_plainly_named and not is_named:
@@ -319,6 +337,12 @@ def _is_length(column: Column, target: Column) -> bool:
     # Beside addresses that start no network, it is the length of the route that they are in.
     is_of_route = cells.are_counts(pair for pair in numbers if pair[1] < pair[0].length)
     return is_named and (target.key in _NETWORKS or not is_of_route)
+
+
+def _is_prose(column: Column) -> bool:
+    """A few slips among numbers do not make it so: those rows are bad lines."""
+    starts = [cell[0].isdigit() for cell in column.sample if cell]
+    return 2 * sum(starts) < len(starts)
 
 
 def _is_size(column: Column, target: Column) -> bool:

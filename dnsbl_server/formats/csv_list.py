@@ -45,8 +45,10 @@ def claims(head: Sequence[str]) -> bool:
         return False
     lines = _content(head[table.start :])[:SAMPLE_ROWS]
     rows = [_split(line, table.delimiter) for line in lines]
-    if any(map(columns.changes_meaning, table.names)):
-        return True
+    for index, name in enumerate(table.names):
+        values = [row[index] for row in rows if any(row[index : index + 1])]
+        if values and columns.changes_meaning(name, values):
+            return True
     if table.delimiter == _SPACES:
         return _most(map(_leads_up_to_an_address, rows))
     return not _most(map(_reads_as_a_line, lines, rows))

@@ -30,8 +30,7 @@ def judge(word: str, rest: str, use: Use) -> tuple[bool, InvalidValueError | Non
         )
     if rest.startswith((":", "#", ";")):
         return False, None
-    leading = actions.leading_action(rest)
-    for said in (*filter(None, [leading]), *trailing.actions_in(trailing.fields_of(rest))):
+    for said in trailing.examine(rest.partition(" #")[0]).actions:
         if actions.fate_of(said.action, use) is not Fate.ENTRY:
             return True, actions.objection_to(said, use, is_expected=False)
     return False, None

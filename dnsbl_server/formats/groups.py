@@ -45,10 +45,9 @@ class Groups:
         named = (Said(x, name) for name in reversed(path) if (x := actions.action_of_name(name)))
         said = self._entered[path] = next(named, None)
         name = ".".join(path)
-        if actions.fate_of(said and said.action, self._context.settings.use) is Fate.ENTRY:
+        if path and actions.fate_of(said and said.action, self._context.settings.use) is Fate.ENTRY:
             self._listed.setdefault("" if said else "." + _FAMILY.sub("", field_name(name)), path)
-            if name:
-                self._context.describe(f"rows of the {self._noun} {quoted(name)}")
+            self._context.describe(f"rows of the {self._noun} {quoted(name)}")
         if len(self._listed) > 1 and not self._wanted:
             first, second = (quoted(".".join(path)) for path in self._listed.values())
             raise UnclearFileError(

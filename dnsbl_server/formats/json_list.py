@@ -10,7 +10,7 @@ from itertools import chain, islice
 from typing import NamedTuple
 
 from dnsbl_server.errors import InvalidValueError
-from dnsbl_server.formats import json_walk
+from dnsbl_server.formats import actions, json_walk
 from dnsbl_server.formats.actions import Said
 from dnsbl_server.formats.cells import Kind, kind_of
 from dnsbl_server.formats.entries import (
@@ -127,8 +127,9 @@ def _members(value: dict[str, object], prefix: str, depth: int) -> Iterator[tupl
             yield from _members(item, f"{prefix}{key}.", depth - 1) if depth else ()
         elif not isinstance(item, list):
             yield prefix + key, _cell(item)
-        elif len(item) == 1 and not isinstance(item[0], dict | list):
-            yield f"{prefix}{key}[]", _cell(item[0])
+        else:  # of several values, only an action could change what the row means
+            said = (x for x in item if isinstance(x, str) and actions.phrase_of(x) in actions.CLEAR)
+            yield f"{prefix}{key}[]", _cell(item[0]) if len(item) == 1 else next(said, "")
 
 
 def _cell(value: object) -> str:

@@ -24,7 +24,7 @@ from dnsbl_server.text import quoted
 WINDOW = 64 * 1024  # a row is no longer than this
 MAX_DEPTH = 16
 _LOOKED_AT = 20  # items, to tell whether an array holds rows
-_GAP = re.compile(r"(?:[\s,\ufeff]++|[#;][^\n]*+\n)*+")
+_GAP = re.compile(r"(?:[\s,\ufeff]++|[#;][^\n]*+\n)*")
 _CUT_TOKEN = re.compile(r"[\w.+\\-]*\s*")
 _INDENT = re.compile(r"[ \t]*")
 _UNFINISHED = object()

@@ -6,7 +6,7 @@ for DROP's `; SBL123`. A line is read only if what follows its target cannot cha
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from itertools import groupby
 
@@ -34,7 +34,7 @@ _LINE = re.compile(
     (?P<quote>"?)
     (?P<target> [^\s#;,"{DASHES}]++
         (?: [{DASHES}][^\s#;,"]++ | \s*+[{DASHES}]\s*+[0-9a-fA-F]*+[.:][\w.:]++ )? )
-    (?P=quote) ,*+ (?: \s++ (?P<reason> (?: [^\s#;]\S*+ \s*+ )*+ ) )? (?P<comment> [#;].* )?""",
+    (?P=quote) ,*+ (?: \s++ (?P<reason> (?>(?: [^\s#;]\S*+ \s*+ )*) ) )? (?P<comment> [#;].* )?""",
     re.VERBOSE | re.DOTALL,
 )
 _SBL = re.compile(r";\s*(SBL[0-9]+)")
@@ -118,11 +118,13 @@ class _Reader:
                 raise InvalidValueError(f"{error}; `columns` can say which field is") from None
             raise
 
-    def _account_for(self, spelling: str, target: Target, reason: str, comment: str) -> list[Said]:
+    def _account_for(
+        self, spelling: str, target: Target, reason: str, comment: str
+    ) -> Sequence[Said]:
         """The actions that follow the target. Raises InvalidValueError for anything unclear."""
         if not (reason or comment):
             return []
-        fields, commented = trailing.fields_of(reason), trailing.fields_of(comment)
+        trail = trailing.examine(reason, comment)
         if isinstance(target, Asn):
             self._check_asn(spelling, f"{reason} {comment}")
         elif _NOT_A_REASON.match(reason):
@@ -130,15 +132,14 @@ class _Reader:
                 f"{quoted(reason)} follows {spelling}: write one address, CIDR or FIRST-LAST"
                 " to a line, or set `format` or `columns`"
             )
-        elif hosts.is_sink(spelling) and fields and cells.kind_of(fields[0][0]) is Kind.DOMAIN:
+        elif trail.starts_with_name and hosts.is_sink(spelling):
             raise InvalidValueError('this is a line of a hosts file: set format = "hosts"')
         else:
-            for position, sign in enumerate(_signs(fields, commented)):
+            for position, sign in enumerate(trail.signs):
                 if self._could_matter(target, sign, position):
                     advice = _ADVICE.get(sign.kind, _ADDRESS_ADVICE)
                     raise InvalidValueError(f"{quoted(sign.text)} follows {spelling}: {advice}")
-        leading = actions.leading_action(reason)
-        return [*filter(None, [leading]), *trailing.actions_in(fields + commented)]
+        return trail.actions
 
     def _check_asn(self, spelling: str, rest: str) -> None:
         """An AS beside something narrower only says where that is."""
@@ -157,7 +158,7 @@ class _Reader:
             return cells.says_more(sign.text, target)
         if sign.kind is not Kind.NUMBER:
             return target.is_host
-        number = int(sign.text)
+        number = cells.number_in(sign.text)
         if sign.label == "range":
             return target.is_host and target.first & 255 < number <= 255
         could_widen = cells.could_widen(target, number)
@@ -169,10 +170,10 @@ class _Reader:
         columns: dict[int, list[tuple[Network, int]]] = defaultdict(list)
         for match in filter(None, map(_LINE.fullmatch, map(str.strip, self._context.head))):
             if host := cells.network_of(match["target"]):
-                texts = match["reason"] or "", _open_comment(match)
-                for position, sign in enumerate(_signs(*map(trailing.fields_of, texts))):
+                trail = trailing.examine(match["reason"] or "", _open_comment(match))
+                for position, sign in enumerate(trail.signs):
                     if sign.kind is Kind.NUMBER:
-                        columns[position].append((host, int(sign.text)))
+                        columns[position].append((host, cells.number_in(sign.text)))
         return {position for position, pairs in columns.items() if cells.are_counts(pairs)}
 
 
@@ -180,8 +181,3 @@ def _open_comment(match: re.Match[str]) -> str:
     """A comment after `;` may be the rest of a row that semicolons separate."""
     comment = match["comment"] or ""
     return comment.partition("#")[0]
-
-
-def _signs(fields: list[list[str]], commented: list[list[str]]) -> Iterator[Sign]:
-    yield from trailing.signs_in(fields)
-    yield from trailing.signs_in(commented, is_comment=True)

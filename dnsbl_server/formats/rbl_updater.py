@@ -37,7 +37,7 @@ _STATEMENT = re.compile(
 _DEFINITION = re.compile(
     r"(?:\A|,)\s*+[`\"]?(?!(?:primary|unique|key|index|constraint)\b)([a-z]\w*)", re.IGNORECASE
 )
-_VALUE = re.compile(r"\s*+(?:'((?:[^'\\]++|\\.|'')*+)'|([\w.+-]++))\s*+([,)])", re.DOTALL)
+_VALUE = re.compile(r"\s*+(?:'((?>(?:[^'\\]++|\\.|'')*))'|([\w.+-]++))\s*+([,)])", re.DOTALL)
 _OPENING = re.compile(r"\s*+\(")
 _CLOSING = re.compile(r"\s*+([,;])")
 _ESCAPE = re.compile(r"\\(.)|'(')", re.DOTALL)

@@ -263,13 +263,15 @@ def _first_of(columns: list[Column], row: list[str]) -> str:
 
 def _could_be_length(target: Network, cell: str, kind: Kind) -> bool:
     if kind is Kind.NUMBER:
-        return cells.could_widen(target, int(cell))
+        return cells.could_widen(target, cells.number_in(cell))
     return kind in (Kind.MASK, Kind.LENGTH) and target.is_host
 
 
 def _with_length(targets: list[Target], text: str) -> Network:
-    target, length = targets[0], text.removeprefix("/")
-    if "." in length:
+    target, length = targets[0], text
+    if cells.kind_of(text) in (Kind.NUMBER, Kind.LENGTH):
+        length = str(cells.number_in(text))
+    elif text.count(".") == 3:
         host_bits = parse_address(length).first ^ 0xFFFFFFFF
         if host_bits & (host_bits + 1):
             raise InvalidValueError(f"{quoted(text)} is not a netmask")
@@ -283,7 +285,7 @@ def _with_length(targets: list[Target], text: str) -> Network:
 
 
 def _with_size(first: Network, text: str) -> list[Network]:
-    size = int(text) if cells.kind_of(text) is Kind.NUMBER else 0
+    size = cells.number_in(text) if cells.kind_of(text) is Kind.NUMBER else 0
     if not 0 < size <= (1 << first.length) - first.first:
         raise InvalidValueError(f"{quoted(text)} is not a number of addresses from {first} on")
     return list(networks_between(first.version, first.first, first.first + size - 1))

@@ -11,6 +11,7 @@ from FIRST_WORDS and WATCHED_WORDS, and mirrors _FIELD_BREAK and _WORD.
 
 import re
 from collections.abc import Iterator
+from functools import lru_cache
 from typing import NamedTuple
 
 from dnsbl_server.formats import actions
@@ -47,14 +48,31 @@ class Sign(NamedTuple):
     label: str = ""  # `length` or `range`, if a word before it says so
 
 
-def fields_of(text: str) -> list[list[str]]:
+class Trail(NamedTuple):
+    signs: tuple[Sign, ...]
+    actions: tuple[Said, ...]
+    starts_with_name: bool
+
+
+@lru_cache(maxsize=1024)
+def examine(reason: str, comment: str = "") -> Trail:
+    """Only whole fields count in the comment. Most lists repeat a few texts."""
+    fields, commented = _fields_of(reason), _fields_of(comment)
+    return Trail(
+        (*_signs_in(fields), *_signs_in(commented, is_comment=True)),
+        (*filter(None, [actions.leading_action(reason)]), *_actions_in(fields + commented)),
+        bool(fields) and kind_of(fields[0][0]) is Kind.DOMAIN,
+    )
+
+
+def _fields_of(text: str) -> list[list[str]]:
     """The words of each field that has any."""
     fields = _FIELD_BREAK.split(_GLUED_LABEL.sub(r"\1 ", text) if ":" in text else text)
     words = (list(filter(_ALPHANUMERIC.search, _WORD.findall(field))) for field in fields)
     return list(filter(None, words))
 
 
-def signs_in(fields: list[list[str]], *, is_comment: bool = False) -> Iterator[Sign]:
+def _signs_in(fields: list[list[str]], *, is_comment: bool = False) -> Iterator[Sign]:
     for position, words in enumerate(fields):
         if not (position or is_comment):
             yield from _opening(words)
@@ -64,7 +82,7 @@ def signs_in(fields: list[list[str]], *, is_comment: bool = False) -> Iterator[S
             yield from _sign(words[1], "length")
 
 
-def actions_in(fields: list[list[str]]) -> Iterator[Said]:
+def _actions_in(fields: list[list[str]]) -> Iterator[Said]:
     for words in fields:
         *before, last = words
         texts = [word for word in before if not word[0].isdigit()]

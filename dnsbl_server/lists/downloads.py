@@ -45,11 +45,13 @@ def download(settings: ListSettings, kept: ListCache, state: FetchState, now: fl
 
 def accept(state: FetchState) -> None:
     """For when the newest download has become the good one."""
-    state.confirmed, state.conditions = state.received, state.new_conditions
-    state.received, state.new_conditions, state.judged_with = 0, {}, ""
-    if state.confirmed == state.tried:  # else a later try has failed, and still counts
+    if not (state.shortfall and state.confirmed):  # a list is as old as its oldest part
+        state.confirmed = state.received
+    if state.received == state.tried:  # else a later try has failed, and still counts
         state.error = state.shortfall
         state.failures = state.failures if state.shortfall else 0
+    state.conditions = state.new_conditions
+    state.received, state.new_conditions, state.judged_with = 0, {}, ""
 
 
 def _fetch(
@@ -64,7 +66,7 @@ def _fetch(
     else:
         from dnsbl_server.lists.spf import write_list
 
-        last = kept.download if state.confirmed else None
+        last = kept.download if kept.download.exists() else None
         conditions, (state.remarks, state.shortfall) = {}, write_list(settings, file, last)
     state.error, state.was_answered = "", not state.shortfall
     return conditions

@@ -179,7 +179,7 @@ def _load_download(
     def is_due(state: FetchState) -> bool:
         # At the start, an old download is better than a wait.
         has_copy = kept.has_copy(state)
-        is_spared = (starting and has_copy) or _is_unjudged(settings, kept, state)
+        is_spared = starting and (has_copy or _is_unjudged(settings, kept, state))
         return not is_spared and state.is_due(settings.refresh, now, has_copy=has_copy)
 
     state = kept.read_state(settings.source)

@@ -42,7 +42,7 @@ class _ExpansionError(Exception):
 def write_list(settings: ListSettings, file: IO[bytes], last: Path | None) -> tuple[list[str], str]:
     """Writes the networks as CSV. A domain that fails keeps its rows of the `last` such file.
 
-    Returns remarks, and what failed. Raises FetchError if every domain does.
+    Returns remarks, and what failed. Raises FetchError if that leaves nothing to go by.
     """
     resolver, deadline = _resolver(settings), time.monotonic() + TOTAL_SECONDS
     earlier = last.read_text(errors="replace").splitlines(keepends=True) if last else []
@@ -62,7 +62,7 @@ def write_list(settings: ListSettings, file: IO[bytes], last: Path | None) -> tu
         )
     more = f", and {len(failures) - 3} more" if len(failures) > 3 else ""
     failure = failures and f"cannot expand the SPF record of {'; of '.join(failures[:3])}{more}"
-    if len(failures) == len(domains):
+    if len(failures) == len(domains) and len(rows) == 1:
         raise FetchError(str(failure), was_answered=False)
     file.write("".join(rows).encode())
     return list(dict.fromkeys(map(printable, remarks)))[:MAX_REMARKS], failure or ""

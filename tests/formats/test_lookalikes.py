@@ -2,7 +2,7 @@
 
 import pytest
 
-from dnsbl_server.formats.access import ALLOWING, AMBIGUOUS
+from dnsbl_server.formats.actions import ACCESS_TABLE, LEADING, Action
 from dnsbl_server.lists.compiler import findings_of
 from tests.support.admins import active
 from tests.support.lists import DEFAULT, compiled, compiled_by_python, said
@@ -12,8 +12,9 @@ BOTH_READERS = pytest.mark.parametrize("read", [compiled, compiled_by_python])
 
 @BOTH_READERS
 def test_what_an_access_table_lets_through_is_not_listed(tmp_path, read):
+    words = [x for x, action in (LEADING | ACCESS_TABLE).items() if action is not Action.BLOCK]
     actions = [
-        *(spell(word) for word in ALLOWING + AMBIGUOUS for spell in (str.lower, str.upper)),
+        *(spell(word) for word in words for spell in (str.lower, str.upper)),
         *("OK our partner", "Ok# note", '"OK"', "permit_mynetworks", "RELAY backup MX"),
     ]
     for action in actions:

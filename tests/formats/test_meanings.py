@@ -87,7 +87,9 @@ READ = [
     (f"2026-01-01 10:00:00 {A} spam\n", A),
     ("host,asn\nbad.example.com,64500\n", "bad.example.com"),
     ('{"asn":64501,"rir":"arin","domain":"example.com"}\n', "198.51.100.0/24"),
+    ("asn,hostname\n64500,bad.example.com\n", "bad.example.com"),
     # Actions.
+    (f'{{"ip":"{A}","list":[]}}\n{{"ip":"{B}","list":["partner","whitelist"]}}\n', A),
     (f"{A},block\n192.0.2.2,allow\n", A),
     (f"deny {A};\nallow 192.0.2.2;\n", A),
     (f"IP;Verdict\n{A};Malicious\n192.0.2.2;Clean\n", A),
@@ -110,6 +112,7 @@ READ = [
     ("192.0.2.0,255.255.255.0,spam\n", NET),
     ("Address\tCIDR\n192.0.2.0\t/24\n", NET),
     ("ip,prefix\n192.0.2.0,24\n198.51.100.9,\n", f"{NET} {B}"),
+    ("ip,prefix_length\n192.0.2.0,24.0\n", NET),
     ("ip;bits\n2001:db8::;32\n", "2001:db8::/32"),
     ('{"address":"192.0.2.0","prefixLen":24}\n', NET),
     ("start,size\n192.0.2.0,256\n", NET),
@@ -129,6 +132,8 @@ READ = [
     (f"{A},ip,spam\n{B},ip,spam\n", BOTH),
     (f"ipv4,ipv6\n{A},\n,2001:db8::1\n", f"{A} 2001:db8::1"),
     (f"ip,valid_until\n{A},2090-01-01\n{B},2020-01-01\n", A),
+    (f"ip,category\n{A},relay\n{B},bad\n{B},spam\n", BOTH),
+    (f"ip,reason\n{A},relay\n{B},blocked\n", BOTH),
     # Ports.
     ("[2001:db8::1]:80\n", "2001:db8::1"),
     (f"ip,type\n{A}:443,c2\n", A),
@@ -220,11 +225,18 @@ def test_a_reason_stays_a_reason(tmp_path, reason):
     assert said(compiled(tmp_path, f"192.0.2.0 {reason}\n"), "192.0.2.0") == [f"127.0.0.2 {reason}"]
 
 
+@pytest.mark.parametrize("title", ["# IP blocklist", "# CIDR list", "Banned hosts", "# ip access"])
+def test_a_title_does_not_make_a_table(tmp_path, title):
+    assert said(compiled(tmp_path, f"{title}\n{NET} REJECT\n"), A) == ["127.0.0.2 REJECT"]
+
+
 @pytest.mark.parametrize(
     "text",
     [
         f'{{"ip":"{B}","asn":64501}}\n{{"asn":64500}}\n',
         f'{{"ip":"{B}","asn":64501}}\n{{"ip":null,"asn":64500}}\n',
+        f'{{"asn":64501,"ips":["{B}"]}}\n{{"asn":64500,"ips":[]}}\n',
+        f'{{"asn":64501,"bad_ip":"{B}"}}\n{{"asn":64500,"ip_text":"192[.]0[.]2[.]1"}}\n',
         f"ip,asn\n{B},64501\n,64500\n",
         f"host,asn\n{B},64501\nmail.example.com,64500\n",
     ],
@@ -232,6 +244,12 @@ def test_a_reason_stays_a_reason(tmp_path, reason):
 def test_a_row_that_has_lost_its_address_does_not_list_its_as(tmp_path, text):
     found, problems = read(tmp_path, text)
     assert (found, len(problems)) == (B, 1)
+
+
+@pytest.mark.parametrize("length", ["n/a", "2.4E+01", "33", "255.0.255.0", "23"])
+def test_a_slip_in_a_column_of_lengths_spoils_only_its_row(tmp_path, length):
+    found, problems = read(tmp_path, f"ip,prefix_length\n198.51.101.0,{length}\n192.0.2.0,24\n")
+    assert (found, len(problems)) == (NET, 1)
 
 
 @pytest.mark.parametrize("address", [A, f"{A}.", NET, "2001:db8::1", "192.0.2.1-9", f"*.{A}"])

@@ -140,6 +140,9 @@ def test_a_dead_resolver_leaves_the_last_version_even_after_a_restart(tmp_path, 
     with pytest.raises(DnsblError, match=r"the lookup of a\.test TXT failed \(next try"):
         slot.load(HOUR)
     assert slot.restart(2 * HOUR) == image
+    dns.broken.add("b.test")
+    (slot := slot_for(tmp_path, dns, "a.test", "b.test")).load(2 * HOUR)
+    assert listed(slot.served) == "192.0.2.1"
 
 
 def test_a_zone_spares_the_senders_of_a_domain(site, dns):
