@@ -138,7 +138,7 @@ def _primary(plan: Plan, mirror: Mirror, name: str, now: int) -> Iterator[Zone]:
         yield Zone(
             origin=subzone + apex,
             apex=apex,
-            soa=own[0][1],
+            soa=next(record for _, record in own if record.type == SOA),
             nodes=nodes,
             glue=hosts,
             authority=tuple(r for _, r in own if r.type == NS and plan.mode.authority),

@@ -174,6 +174,18 @@ main()
         assert "another program listens there" in run(*flags).stderr
 
 
+def test_a_key_of_a_global_aclkey_is_revoked_by_a_reload(directory):
+    (directory / "keys").write_text(":refuse\none :pass\ntwo :pass\n")
+    with running(DROP_IN, directory, "-c", "0", ":aclkey:keys", "z:ip4set:data") as server:
+        assert answers(ask(server.port, "1.2.0.192.one.z")) == ["127.0.0.2"]
+        assert answers(ask(server.port, LISTED)) == "REFUSED"
+        (directory / "keys").write_text(":refuse\ntwo :pass\n")
+        server.signal(signal.SIGHUP)
+        server.wait_for_log("reloaded")
+        assert answers(ask(server.port, "1.2.0.192.one.z")) == "REFUSED"
+        assert answers(ask(server.port, "1.2.0.192.two.z")) == ["127.0.0.2"]
+
+
 def test_dry_run(directory):
     (directory / "twice").write_text("2001:db8::/32 one\n2001:db8::/32 two\n")
     (directory / "old").write_text("$TIMESTAMP 2020:01:01 +1d\n192.0.2.1\n")

@@ -17,6 +17,9 @@ enum { PLAIN_UDP_BYTES = 512, MAX_UDP_BYTES = 1232, MAX_TCP_BYTES = 65535 };
 enum { MAX_ANSWERS = 64, MAX_TEXT = 254, MAX_LINK = 512 };
 enum { T_A = 1, T_NS = 2, T_CNAME = 5, T_SOA = 6, T_TXT = 16, T_OPT = 41, T_TKEY = 249, T_ANY = 255 };
 enum { NOERROR = 0, SERVFAIL = 2, NXDOMAIN = 3, REFUSED = 5 };
+/* The header's two bytes of flags, and what is in each. */
+enum { FLAGS = 2, F_QR = 0x80, F_OPCODE = 0x78, F_AA = 0x04, F_TC = 0x02, F_RD = 0x01 };
+enum { MORE_FLAGS = 3, F_CD = 0x10, F_RCODE = 0x0F };
 enum { ACL_IGNORE = 1, ACL_REFUSE, ACL_EMPTY, ACL_PASS };
 /* nameserver/counters.py; the columns before these are rcodes. */
 enum { C_IGNORED = 8, C_RATE_LIMITED, C_SHED, C_SLOW, C_BYTES_IN, C_BYTES_OUT, C_SECOND, C_IN_SECOND, COLUMNS };
@@ -59,8 +62,8 @@ bool next_answer(Bytes *run, uint32_t *code, Bytes *text);
 #include "live.h"
 
 /* zone_table.c. The pointers are borrowed from objects that the zone table keeps alive. */
-typedef struct { const Table *table; const Live *lives; size_t live_count, quorum; uint32_t ttl; } Source;
-typedef struct { const Source *items; size_t count; } Sources;
+typedef struct { const Table *table; const Live *lives; size_t live_count, quorum; uint32_t ttl; } ListGroup;
+typedef struct { const ListGroup *items; size_t count; } ListGroups;
 typedef struct { const Table *items; size_t count; } Tables;
 typedef struct { Tables tables, names; const Live *lives; size_t live_count; } Allowlist;
 typedef struct {
@@ -74,7 +77,7 @@ typedef struct {
     size_t apex_size, longest_node, row;
     uint32_t ttl, negative_ttl;
     PyObject *nodes, *glue, *authority;
-    Sources addresses, names;
+    ListGroups addresses, names;
     Allowlist allowlist;
     const Table *test_entries;
     Tables acls;

@@ -27,7 +27,7 @@ static void add_run(Found *found, Bytes run, uint32_t ttl, const Block *quoted, 
 }
 
 /* One answer, from the most specific listing, if enough of the source's lists agree. */
-static bool add_live(Found *found, const Source *source, int64_t now)
+static bool add_live(Found *found, const ListGroup *source, int64_t now)
 {
     LiveHit hit, narrowest = {.length = -1};
     int64_t expires = INT64_MAX;
@@ -76,7 +76,7 @@ static bool find_address(const Zone *zone, Found *found, int64_t now)
 {
     const Block *address = found->address;
     for (size_t i = 0; i < zone->addresses.count; i++) {
-        const Source *source = &zone->addresses.items[i];
+        const ListGroup *source = &zone->addresses.items[i];
         if (source->table)
             add_run(found, table_lookup(source->table, address), source->ttl, address, 0);
         else if (!add_live(found, source, now))
@@ -156,7 +156,7 @@ bool find(const Zone *zone, Found *found, const Answer *imposed)
 static int zone_touches(const Zone *zone, const Block *block)
 {
     for (size_t i = 0; i < zone->addresses.count; i++) {
-        const Source *source = &zone->addresses.items[i];
+        const ListGroup *source = &zone->addresses.items[i];
         int touched = source->table && table_touches(source->table, block);
         for (size_t j = 0; !touched && j < source->live_count; j++)
             touched = live_list_touches(&source->lives[j], block);

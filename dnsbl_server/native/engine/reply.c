@@ -12,8 +12,8 @@ static Writer begin(const Query *query, int rcode, uint8_t *out)
 {
     size_t size = HEADER_BYTES + (size_t)query->name.size + 5;
     memcpy(out, query->packet, size);
-    out[2] = (uint8_t)(0x80 | (rcode == NOERROR || rcode == NXDOMAIN ? 0x04 : 0) | (out[2] & 0x01));
-    out[3] = (uint8_t)((out[3] & 0x10) | rcode); /* RD and CD are copied */
+    out[FLAGS] = (uint8_t)(F_QR | (rcode == NOERROR || rcode == NXDOMAIN ? F_AA : 0) | (out[FLAGS] & F_RD));
+    out[MORE_FLAGS] = (uint8_t)((out[MORE_FLAGS] & F_CD) | rcode);
     set16(out + ADDITIONAL_COUNT, 0);
     return (Writer){out, size, query->limit - (query->edns ? OPT_BYTES : 0), false};
 }
@@ -174,7 +174,7 @@ static bool put_optional(Writer *writer, int section, PyObject *records, size_t 
 ptrdiff_t reply_empty(const Query *query, int rcode, bool truncated, uint8_t *out)
 {
     Writer writer = begin(query, rcode, out);
-    out[2] |= truncated ? 0x02 : 0;
+    out[FLAGS] |= truncated ? F_TC : 0;
     return finish(&writer, query);
 }
 
@@ -199,7 +199,7 @@ ptrdiff_t reply_found(const Query *query, const Zone *zone, const Found *found, 
     if (exists < 0)
         return FAILED;
     rcode = exists ? NOERROR : NXDOMAIN;
-    out[3] |= (uint8_t)rcode;
+    out[MORE_FLAGS] |= (uint8_t)rcode;
     put(&writer, AUTHORITY_COUNT, NO_PREFIX, apex, (Record){T_SOA, zone->negative_ttl, zone->soa});
     return writer.overflowed ? reply_empty(query, rcode, true, out) : finish(&writer, query);
 }

@@ -48,7 +48,7 @@ static bool read_ordinary(Bytes packet, bool tcp, Query *query)
     const uint8_t *header = packet.data, *name = header + HEADER_BYTES;
     size_t left = packet.size - HEADER_BYTES, size = 0;
     int labels = 0;
-    if (header[2] & 0x78 || get16(header + 4) != 1 || get32(header + 6) || get16(header + 10) > 1)
+    if (header[FLAGS] & F_OPCODE || get16(header + 4) != 1 || get32(header + 6) || get16(header + 10) > 1)
         return false;
     /* An IPv6 name starts with 32 labels of one character, which are passed four at a time. */
     for (; size < 64 && size + 8 <= left && (get64(name + size) & 0xFF00FF00FF00FF00u) == 0x0100010001000100u; size += 8)
@@ -129,7 +129,7 @@ static ptrdiff_t answer(Engine *engine, const Zone *zone, const Query *query, co
     found.now = now;
     ptrdiff_t size = find(zone, &found, imposed) ? reply_found(query, zone, &found, imposed, out) : FAILED;
     if (key.counts && size > 0)
-        key.counts[out[3] & 0x0F]++;
+        key.counts[out[MORE_FLAGS] & F_RCODE]++;
     return size;
 }
 
@@ -144,7 +144,7 @@ static bool log_reply(PyObject *log, const Block *client, const uint8_t *reply, 
 ptrdiff_t respond(Engine *engine, Bytes packet, const Block *client, int64_t now, bool tcp, uint8_t *out)
 {
     const ZoneTable *zone_table = &engine->zone_table;
-    if (packet.size < HEADER_BYTES || packet.data[2] & 0x80) {
+    if (packet.size < HEADER_BYTES || packet.data[FLAGS] & F_QR) {
         counter_row(engine, 0)[C_IGNORED]++;
         return NO_REPLY;
     }
@@ -162,7 +162,7 @@ ptrdiff_t respond(Engine *engine, Bytes packet, const Block *client, int64_t now
     ptrdiff_t size = ordinary ? answer(engine, zone, &query, client, now, false, out) : FOR_PYTHON;
     if (size < 0)
         return size;
-    counts[size ? out[3] & 0x0F : C_IGNORED]++;
+    counts[size ? out[MORE_FLAGS] & F_RCODE : C_IGNORED]++;
     counts[C_BYTES_IN] += packet.size;
     counts[C_BYTES_OUT] += (size_t)size;
     return size && zone_table->log && !log_reply(zone_table->log, client, out, size) ? FAILED : size;

@@ -66,7 +66,7 @@ static bool load_tables(PyObject *kept, PyObject *tuple, Tables *tables)
 
 static bool load_source(PyObject *kept, PyObject *description, void *item)
 {
-    Source *source = item;
+    ListGroup *source = item;
     PyObject *packed, *lives;
     Tables tables;
     unsigned int quorum;
@@ -78,9 +78,9 @@ static bool load_source(PyObject *kept, PyObject *description, void *item)
     return (source->lives = load_each(kept, lives, sizeof(Live), live_list_load, &source->live_count));
 }
 
-static bool load_sources(PyObject *kept, PyObject *tuple, Sources *sources)
+static bool load_sources(PyObject *kept, PyObject *tuple, ListGroups *sources)
 {
-    return (sources->items = load_each(kept, tuple, sizeof(Source), load_source, &sources->count));
+    return (sources->items = load_each(kept, tuple, sizeof(ListGroup), load_source, &sources->count));
 }
 
 static bool load_key_ring(PyObject *kept, PyObject *description, KeyRing *ring)
