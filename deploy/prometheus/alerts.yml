@@ -41,6 +41,25 @@ groups:
         annotations:
           summary: "Nothing is reading {{ $labels.source }}"
 
+      - alert: DnsblIngesterStuck
+        expr: dnsbl_ingest_stuck == 1
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "The ingester of {{ $labels.source }} runs but cannot save its bans"
+
+      - alert: DnsblLinesSkipped
+        expr: increase(dnsbl_ingest_skipped_total[1h]) > 0
+        labels: {severity: info}
+        annotations:
+          summary: "Lines of {{ $labels.source }} were lost or not read: {{ $labels.reason }}"
+
+      - alert: DnsblBanningPaused
+        expr: dnsbl_banning_paused == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "Good mail may be refused: {{ $labels.cause }} rejects most clients"
+
       - alert: DnsblIngesterLags
         expr: dnsbl_ingest_lag_seconds > 300
         for: 15m
@@ -79,6 +98,13 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "The LDAP link {{ $labels.link }} is out of step"
+
+      - alert: DnsblSiteNotProven
+        expr: dnsbl_site_whole == 0 or dnsbl_site_lapsed == 1
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: "Our copy of {{ $labels.site }} is too old, or is not what that site signed"
 
       - alert: DnsblRequestsWait
         expr: dnsbl_pending_requests > 0
