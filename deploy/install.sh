@@ -4,56 +4,61 @@
 set -eu
 umask 022
 
-usage="usage: $0 [--zone NAME] [--ldap]
+usage="usage: $0 [--zone NAME] [--ldap] [--notify]
+       $0 --uninstall [--purge]
   --zone NAME  the list's DNS name, such as bl.example.org; needed the first time
-  --ldap       also install LDAP support; upgrades keep it"
+  --ldap       also install LDAP support; upgrades keep it
+  --notify     also install Apprise, for notifications; upgrades keep it
+  --uninstall  stop the services and remove the program; its configuration and data stay
+  --purge      with --uninstall: delete those too"
 source=$(cd "$(dirname "$0")/.." && pwd)
 python=${PYTHON:-/usr/bin/python3}
 home=/opt/dnsbl
-config=/etc/dnsbl/dnsbl.toml
-state=/var/lib/dnsbl
-zone='' extras=''
-
-fail() {
-    printf 'install.sh: %s\n' "$1" >&2
-    exit "${2:-1}"
-}
+zone='' ldap='' notify='' uninstall='' purge=''
+# shellcheck source=deploy/common.sh
+. "$source/deploy/common.sh"
 
 read_arguments() {
     while [ $# -gt 0 ]; do
         case $1 in
         --zone) [ $# -gt 1 ] || fail "$usage" 2; zone=$2; shift ;;
         --zone=*) zone=${1#*=} ;;
-        --ldap) extras='[ldap]' ;;
+        --ldap) ldap=ldap ;;
+        --notify) notify=notify ;;
+        --uninstall) uninstall=yes ;;
+        --purge) purge=yes ;;
         -h | --help) echo "$usage"; exit ;;
         *) fail "$usage" 2 ;;
         esac
         shift
     done
+    if [ -n "$uninstall" ]; then
+        [ -z "$zone$ldap$notify" ] || fail "$usage" 2
+    elif [ -n "$purge" ]; then
+        fail "$usage" 2
+    fi
     [ "$(id -u)" = 0 ] || fail "run it as root"
-    [ -n "$zone" ] || [ -e $config ] || fail "$usage" 2
-    if $home/current/bin/python -c 'import ldap' 2>/dev/null; then extras='[ldap]'; fi
+    [ -n "$zone$uninstall" ] || [ -e $config ] || fail "$usage" 2
+    if has_package dnsbl-server; then
+        fail "the package dnsbl-server is installed: upgrade or remove it with apt"
+    fi
+    if $home/current/bin/python -c 'import ldap' 2>/dev/null; then ldap=ldap; fi
+    if $home/current/bin/python -c 'import apprise' 2>/dev/null; then notify=notify; fi
+}
+
+has_package() {
+    dpkg-query -W -f '${Status}' "$1" 2>/dev/null | grep -q 'ok installed'
 }
 
 install_packages() {
     command -v apt-get >/dev/null || return 0
     set --
-    for package in python3-venv python3-dev gcc libc6-dev ${extras:+libldap-dev libsasl2-dev}; do
-        dpkg-query -W -f '${Status}' "$package" 2>/dev/null | grep -q 'ok installed' ||
-            set -- "$@" "$package"
+    for package in python3-venv python3-dev gcc libc6-dev ${ldap:+libldap-dev libsasl2-dev}; do
+        has_package "$package" || set -- "$@" "$package"
     done
     [ $# -gt 0 ] || return 0
     apt-get update -qq
     DEBIAN_FRONTEND=noninteractive apt-get install -qq -y --no-install-recommends "$@"
-}
-
-make_account() {
-    getent group dnsbl >/dev/null || groupadd --system dnsbl
-    getent passwd dnsbl >/dev/null ||
-        useradd --system --gid dnsbl --home-dir $state --shell /usr/sbin/nologin dnsbl
-    install -d -m 750 -g dnsbl /etc/dnsbl
-    install -d -m 750 -o dnsbl -g dnsbl $state
-    install -d -m 755 -o dnsbl -g dnsbl /var/lib/dnsbl-maps
 }
 
 build_release() {
@@ -69,50 +74,17 @@ build_release() {
     # From a copy, so that the build leaves no files of root's in the checkout.
     mkdir "$release/source"
     (cd "$source" && cp -R pyproject.toml setup.py README.md LICENSE dnsbl_server "$release/source")
-    "$release/bin/pip" install --quiet --disable-pip-version-check "$release/source$extras"
+    extras=$ldap${ldap:+${notify:+,}}$notify
+    # Debian 12's pip would run pytricia's setup.py with the environment's old setuptools.
+    "$release/bin/pip" install --quiet --disable-pip-version-check --use-pep517 \
+        "$release/source${extras:+[$extras]}"
     rm -r "$release/source"
     chmod -R a+rX "$release"
-}
-
-log_setting() {
-    if [ -x /usr/sbin/exim4 ]; then
-        echo 'logs = ["/var/log/exim4/mainlog"]'
-    elif [ -e /var/log/mail.log ]; then
-        echo 'logs = ["/var/log/mail.log"]'
-    elif [ -e /var/log/maillog ]; then
-        echo 'logs = ["/var/log/maillog"]'
-    else
-        echo 'journal = true                  # or: logs = ["/var/log/mail.log"]'
-    fi
-}
-
-write_configuration() {
-    "$release/bin/dnsbl" init --zone "$zone" -c $config 2>"$release/init.out" ||
-        fail "$(cat "$release/init.out")" 2
-    sed -i "s|^database = .*|database = \"$state/dnsbl.db\"|" $config
-    sed -i "s|^logs = .*|$(log_setting)|" $config
-    chgrp dnsbl $config
-    chmod 640 $config
-    echo "Wrote $config"
-}
-
-as_service() {
-    (cd / && umask 027 && runuser -u dnsbl -- "$@")
+    dnsbl=$release/bin/dnsbl
 }
 
 switch_release() {
-    # This command reads the configuration and touches nothing else.
-    as_service "$release/bin/dnsbl" policy -c $config >/dev/null ||
-        fail "the new version cannot use $config, so it was not installed"
     previous=$(readlink $home/current || true)
-    if [ -n "$previous" ] && [ -e $state/dnsbl.db ]; then
-        as_service "$release/bin/dnsbl" backup $state/before-upgrade.db -c $config
-    fi
-    # Made now, so that a command run by root does not come to own the database.
-    as_service "$release/bin/dnsbl" list -c $config >/dev/null 2>"$release/list.out" ||
-        fail "$(cat "$release/list.out")"
-    as_service mkdir -p $state/dnsbl.db.cache
-    rm -f "$release"/*.out
     ln -sfn "$release" $home/next
     mv -T $home/next $home/current
     ln -sf $home/current/bin/dnsbl $home/current/bin/dnsbl-rbldnsd /usr/local/bin/
@@ -122,25 +94,55 @@ switch_release() {
 }
 
 start_services() {
-    install -D -m 644 -t /etc/systemd/system "$source"/deploy/systemd/*.service
-    if [ -z "$previous" ] && command -v systemctl >/dev/null; then
-        systemctl --quiet enable dnsbl dnsbl-monitor
+    # An upgrade leaves stopped or disabled what the administrator has.
+    set --
+    for unit in dnsbl.service dnsbl-monitor.service dnsbl-notify.timer; do
+        [ -e /etc/systemd/system/$unit ] || set -- "$@" $unit
+    done
+    install -D -m 644 -t /etc/systemd/system "$source"/deploy/systemd/dnsbl*.*
+    if [ $# -gt 0 ] && command -v systemctl >/dev/null; then
+        systemctl --quiet enable "$@"
     fi
-    if [ ! -d /run/systemd/system ]; then
+    if ! has_systemd; then
         echo "systemd is not running, so no service was started."
         return
     fi
     systemctl daemon-reload
-    # An upgrade leaves stopped what the administrator has stopped.
     systemctl try-restart dnsbl dnsbl-monitor dnsbl-web
-    [ -n "$previous" ] || systemctl start dnsbl dnsbl-monitor
+    [ $# = 0 ] || systemctl start "$@"
+}
+
+remove_program() {
+    for file in "$source"/deploy/systemd/dnsbl*.*; do
+        unit=${file##*/}
+        [ -e "/etc/systemd/system/$unit" ] || continue
+        if has_systemd; then systemctl stop "$unit"; fi
+        rm -f "/etc/systemd/system/$unit" /etc/systemd/system/*.wants/"$unit"
+    done
+    if has_systemd; then systemctl daemon-reload; fi
+    for link in /usr/local/bin/dnsbl /usr/local/bin/dnsbl-rbldnsd; do
+        case $(readlink $link) in "$home"/*) rm $link ;; esac
+    done
+    rm -rf $home/current $home/release-*
+    [ ! -d $home ] || rmdir --ignore-fail-on-non-empty $home
+    echo "Removed dnsbl-server. Take its zone out of your mail server's and resolver's settings."
+    if [ -n "$purge" ]; then
+        rm -rf /etc/dnsbl $state /var/lib/dnsbl-maps /var/log/dnsbl
+    else
+        echo "Its configuration stays in /etc/dnsbl, and its data in $state."
+    fi
 }
 
 read_arguments "$@"
+if [ -n "$uninstall" ]; then
+    remove_program
+    exit
+fi
 install_packages
 make_account
 build_release
-[ -e $config ] || write_configuration
+[ -e $config ] || write_configuration "$zone"
+prepare_database
 switch_release
 start_services
 echo "Installed $(/usr/local/bin/dnsbl --version). Next: sudo dnsbl doctor"

@@ -1,6 +1,6 @@
-"""The install script on a private machine, as the getting-started page uses it.
+"""The install script on a private machine, with Sendmail. tests/boot has real systemd.
 
-No systemd runs there. Each service is started with the command, account and capabilities that
+No systemd runs here. Each service is started with the command, account and capabilities that
 its unit names, and must send the readiness notice.
 """
 
@@ -32,7 +32,8 @@ def machine(tmp_path_factory):
     with private_network(MX, RELAYER, UNLISTED), Machine(directory, "sendmail") as machine:
         machine.run("install -m 640 -g adm /dev/null /var/log/mail.log")
         assert "usage" in machine.run(INSTALL, status=2)
-        machine.run(f"{INSTALL} --zone {ZONE}")
+        machine.run(f"{INSTALL} --zone {ZONE} --ldap --notify")
+        assert 'profile = "balanced"' in machine.path(CONFIG).read_text()
         yield machine
 
 
@@ -60,13 +61,13 @@ def start(machine, unit):
     return process
 
 
-@pytest.mark.parametrize("unit", UNITS)
+@pytest.mark.parametrize("unit", [*UNITS, "dnsbl-notify"])
 def test_units_verify_and_are_hardened(machine, unit):
     path = f"/etc/systemd/system/{unit}.service"
-    assert machine.run(f"systemd-analyze verify {path}") == ""
+    assert machine.run(f"systemd-analyze verify --man=no {path}") == ""
     machine.run(f"systemd-analyze security --offline=true --threshold=20 {path}")
     enabled = machine.run(f"systemctl is-enabled {unit}", status=None).strip()
-    assert enabled == ("disabled" if unit == "dnsbl-web" else "enabled")
+    assert enabled == {"dnsbl-web": "disabled", "dnsbl-notify": "static"}.get(unit, "enabled")
 
 
 def test_from_install_to_sendmail_refusing_a_spammer(machine):
@@ -103,6 +104,7 @@ def test_running_it_again_upgrades_and_keeps_everything(machine):
     machine.run(INSTALL)
     assert machine.run("readlink /opt/dnsbl/current") != release
     assert machine.path(CONFIG).read_text() == config
+    machine.run("/opt/dnsbl/current/bin/python -c 'import apprise, ldap'")
     assert "203.0.113.10" in machine.run("dnsbl list")
     assert machine.path("/var/lib/dnsbl/before-upgrade.db").exists()
     assert machine.path("/run/systemctl.log").read_text().splitlines() == [
