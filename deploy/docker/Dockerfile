@@ -1,9 +1,9 @@
 # Build from the top of the checkout: docker build -f deploy/docker/Dockerfile -t dnsbl-server .
-# CI has no Docker engine, so this file and compose.yaml have never been built or run.
+# docs/install.md says how far this has been tried.
 FROM python:3.11-bookworm AS build
 COPY pyproject.toml setup.py README.md LICENSE /source/
 COPY dnsbl_server /source/dnsbl_server
-RUN python -m venv /opt/dnsbl && /opt/dnsbl/bin/pip install --no-cache-dir /source
+RUN python -m venv /opt/dnsbl && /opt/dnsbl/bin/pip install --no-cache-dir '/source[notify]'
 
 FROM python:3.11-slim-bookworm
 RUN useradd --uid 10053 --home-dir /var/lib/dnsbl --no-create-home dnsbl \
