@@ -11,6 +11,7 @@ from dnsbl_server.model import LOCAL, Author
 from dnsbl_server.names import parse_domain
 from dnsbl_server.store import Transaction, infractions, listings, names, open_store
 from dnsbl_server.store.names import AllowedName
+from dnsbl_server.targets import Network, Target
 from dnsbl_server.text import printable, quoted
 
 MAX_REASON_BYTES = 254
@@ -33,13 +34,7 @@ async def allow(
             messages.append(
                 f"servers whose confirmed name is {domain}, or under it, are not banned"
             )
-            offenders = await infractions.logged_as(transaction, domain)
-            found = await listings.get(transaction, LOCAL, offenders)
-            banned = [
-                target
-                for target, listing in found.items()
-                if listing.actor == ACTOR and listing.is_active(transaction.now)
-            ]
+            banned = await _bans_of(transaction, domain)
             await manual.delist(transaction, config, author, banned, f"{domain} is allowed")
             messages += (f"{target} is no longer listed" for target in banned)
     return messages
@@ -61,6 +56,18 @@ async def remove(config: Config, author: Author, wanted: Sequence[str], reason: 
                 f"warning: {provider} is a large provider, which the setting `providers` spares"
             )
     return messages
+
+
+async def _bans_of(transaction: Transaction, domain: str) -> list[Target]:
+    """The automatic bans of the domain's servers, and of the networks around them."""
+    found = {
+        listing.target
+        for server in await infractions.logged_as(transaction, domain)
+        if isinstance(server, Network)
+        for listing in await listings.covering(transaction, LOCAL, server, transaction.now)
+        if listing.actor == ACTOR
+    }
+    return sorted(found, key=lambda target: target.key)
 
 
 def _row(

@@ -81,7 +81,7 @@ async def open_senders(
     if policy.profile.providers:
         trusted |= PROVIDERS
     known = Senders(trusted, counts_good_mail=policy.profile.good_senders)
-    if policy.learns_senders:
+    if policy.learns_senders or trusted or policy.profile.offences is not None:
         known.by_address.update(await senders.known_inside(reader, networks))
     return known
 

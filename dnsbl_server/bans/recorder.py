@@ -17,7 +17,7 @@ from dnsbl_server.bans import ladders, rerouting, safeguards
 from dnsbl_server.bans.allowlists import OutsideAllowlists
 from dnsbl_server.bans.safeguards import Safeguards
 from dnsbl_server.escalation.ledger import LIFT, Infraction, Ledger, prefix_of
-from dnsbl_server.escalation.outages import WINDOW_SECONDS, OutageWatch, Pause
+from dnsbl_server.escalation.outages import OutageWatch, Pause
 from dnsbl_server.escalation.policy import Place, Policy
 from dnsbl_server.escalation.senders import GOOD_MESSAGES, Sender
 from dnsbl_server.maillog.events import counterpart
@@ -242,9 +242,9 @@ class Recorder:
 
     async def prepare(self, batch: Batch, seen: Sequence[SourcedOffence]) -> None:
         """Loads the senders, and the bans that what they turn out to be could lift."""
-        if not safeguards.keeps_senders(self.policy):
-            return
         transaction, known = batch.transaction, batch.ledger.senders
+        if not (safeguards.keeps_senders(self.policy) or known.trusts_names):
+            return
         records = known.by_address
         records.update(await senders.get(transaction, batch.places.keys() - records.keys()))
         if self.policy.profile.pause:
@@ -352,7 +352,7 @@ class Recorder:
         targets = [
             target
             for time, cause, banned in batch.run.recent_bans
-            if cause == pause.cause and pause.since - time <= WINDOW_SECONDS
+            if cause == pause.cause and time >= batch.run.watch.trouble_since
             for target in banned
         ]
         await ladders.extend_ledger(batch.transaction, batch.ledger, targets)

@@ -15,7 +15,7 @@ from dnsbl_server.bans import ladders
 from dnsbl_server.escalation.ledger import ACTOR, FRESH, Ledger
 from dnsbl_server.escalation.outages import OutageWatch, Pause
 from dnsbl_server.escalation.policy import Policy
-from dnsbl_server.escalation.senders import INCIDENT, MAILBOX, MEMORY, REFUSAL, Sender
+from dnsbl_server.escalation.senders import DEFERRED, INCIDENT, MAILBOX, MEMORY, REFUSAL, Sender
 from dnsbl_server.escalation.wording import number_of
 from dnsbl_server.store import Reader, senders
 from dnsbl_server.targets import Network
@@ -40,6 +40,7 @@ MOSTLY_GOOD = "its good mail outweighs it"
 BANNED = "it was banned already"
 GRACE = "this list's cached answer, after a listing ended"
 TOO_SOON = "too soon after another offence"
+TOO_OLD = "long before its other mail"
 FORGIVEN = "older than a delisting"
 
 CONNECTION_SECONDS = 10 * MINUTE
@@ -84,18 +85,21 @@ class Safeguards:
         if observation.recipient and observation.recipient.lower().startswith(_ROLE_MAILBOXES):
             return False
         sender = self._senders.see(address, time)
+        if sender.seen - time > MEMORY:
+            return False
         if observation.category == categories.TAGGED:
             return sender.take_back(time, self._run)
         if observation.name != sender.name:
-            self._note_name(observation, sender)
+            self._note_name(observation, address, sender)
         # Where the server refuses a banned client, mail that it accepts all the same has come
         # through an exception, as for postmaster. Where it only scores, that is ordinary mail.
         is_banned, was_good = self._ledger.is_listed(address, time), sender.is_good
-        if (is_banned and sender.remembers(REFUSAL, time)) or not sender.accept(time, self._run):
+        if (is_banned and sender.remembers(REFUSAL, 0, time)) or not sender.accept(time, self._run):
             return False
         if self._profile.good_senders and sender.is_good and not (was_good or is_banned):
             self.vouched_for = self.vouched_for or _good_mail(address, sender)
-        if self._profile.pause:
+        # Our own users are not checked against lists, so their mail is no sign of health.
+        if self._profile.pause and not observation.authenticated:
             self._watch.accepted(address, time, is_good=was_good)
         return True
 
@@ -105,14 +109,18 @@ class Safeguards:
         sender = self._senders.by_address.get(address)
         if sender and time - sender.seen > MEMORY:
             sender = None
-        name = observation.name or (sender.name if sender else "")
-        is_trusted = bool(name and self._senders.trusted_domain(name))
-        if self._learns_senders:
+        trusted_domain = self._senders.trusted_domain
+        is_trusted = bool(observation.name and trusted_domain(observation.name))
+        if sender and not (is_trusted or (observation.name and address.is_host)):
+            is_trusted = bool(trusted_domain(sender.name))
+        if self._learns_senders or is_trusted:
             self._watch_over(observation, address, time, sender, is_trusted)
         if observation.authenticated and profile.spare_logins:
             return category, LOGGED_IN
         if category == categories.OWN_LIST and observation.rule == "trap":
             category = categories.TRAP
+        if observation.temporary and self._is_retry(observation, category, address, time):
+            return category, REPEATED
         if category == categories.UNKNOWN_RECIPIENT and profile.offences is not None:
             if _is_bounce(observation):
                 return category, BOUNCE
@@ -135,12 +143,50 @@ class Safeguards:
             return category, BANNED
         return category, "" if ledger.is_due(address, time) else TOO_SOON
 
-    def _note_name(self, observation: Observation, sender: Sender) -> None:
-        """A line without a name, as when our resolver is down, leaves the last one."""
-        if observation.name:
+    def _note_name(self, observation: Observation, address: Network, sender: Sender) -> None:
+        """A line without a name, as when our resolver is down, leaves the last one.
+
+        So does another machine in the /64 of a trusted one.
+        """
+        if domain := self._senders.trusted_domain(observation.name):
             sender.name = observation.name
-            if domain := self._senders.trusted_domain(sender.name):
-                self.vouched_for = f"{observation.client} is a server of {domain}"
+            self.vouched_for = f"{observation.client} is a server of {domain}"
+        elif observation.name and (
+            address.is_host or not self._senders.trusted_domain(sender.name)
+        ):
+            sender.name = observation.name
+
+    def _is_retry(
+        self, observation: Observation, category: str, address: Network, time: int
+    ) -> bool:
+        """A deferred message is known by its sender and its first recipient.
+
+        A pool of servers may retry from another address, so spam is looked for next door too.
+        """
+        offences = self._profile.offences
+        if offences is None or not (
+            category in offences or category == categories.UNKNOWN_RECIPIENT
+        ):
+            return False
+        sender, connection = self._senders.see(address, time), observation.connection
+        opened, retried = _checksum(f"opened {connection}"), _checksum(f"retried {connection}")
+        if connection is not None and not sender.remember(
+            INCIDENT, opened, time, CONNECTION_SECONDS
+        ):
+            return sender.remembers(INCIDENT, retried, time)
+        envelope = _checksum(f"{observation.sender} {observation.recipient}")
+        is_retry = not sender.remember(DEFERRED, envelope, time, RETRY_SECONDS)
+        if category == categories.SPAM and (network := self._ledger.neighbourhoods.get(address)):
+            known = self._senders.by_address
+            is_retry = is_retry or any(
+                other != address
+                and other in known
+                and known[other].remembers(DEFERRED, envelope, time)
+                for other in self._ledger.offenders[network]
+            )
+        if is_retry and connection is not None:
+            sender.remember(INCIDENT, retried, time, CONNECTION_SECONDS)
+        return is_retry
 
     def _watch_over(
         self,
@@ -152,7 +198,7 @@ class Safeguards:
     ) -> None:
         is_good = bool(sender and sender.is_good)
         if observation.name and (is_trusted or sender):
-            self._note_name(observation, self._senders.see(address, time))
+            self._note_name(observation, address, self._senders.see(address, time))
         if observation.category == categories.OWN_LIST:
             if sender and is_good and self._profile.good_senders:
                 self.vouched_for = self.vouched_for or _good_mail(address, sender)
@@ -188,13 +234,13 @@ class Safeguards:
     def _weigh(self, observation: Observation, category: str, address: Network, time: int) -> str:
         """Puts the offence on the sender's record, once, and holds it against its good mail."""
         sender, marks = self._senders.see(address, time), []
+        if sender.seen - time > MEMORY and self._profile.good_senders:
+            return TOO_OLD
         if observation.connection is not None:
-            marks.append((f"connection {observation.connection}", CONNECTION_SECONDS))
+            marks.append(f"connection {observation.connection}")
         if observation.message is not None:  # without the bit that says which log tells of it
-            marks.append((f"message {observation.message >> 1}", CONNECTION_SECONDS))
-        if observation.temporary:
-            marks.append((f"{observation.sender} {observation.recipient}", RETRY_SECONDS))
-        are_new = [sender.remember(INCIDENT, _checksum(mark), time, span) for mark, span in marks]
+            marks.append(f"message {observation.message >> 1}")
+        are_new = [sender.remember(INCIDENT, _checksum(m), time, CONNECTION_SECONDS) for m in marks]
         if not all(are_new) and self._profile.offences is not None:
             return REPEATED
         if all(are_new) and category != categories.OWN_LIST:

@@ -6,8 +6,9 @@ accepted message is lost, and is never seen to be good; and any other rejection 
 this list caused.
 """
 
-from collections import Counter
-from collections.abc import Sequence
+import heapq
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 from dnsbl_server import categories
@@ -100,3 +101,35 @@ class Simulation(Recorder):
         self._stopped[target, category == categories.ACCEPTED] += 1
         rule = "reject" if self.policy.profile.count_own else ""
         return observation._replace(category=categories.OWN_LIST, rule=rule)
+
+
+def merge_logs(logs: Iterable[Iterator[Observation]]) -> Iterator[Observation]:
+    """Logs in order of their first lines, as one. A line that two of them hold comes once.
+
+    A log is opened only when its time is near, so that a year of rotated logs is not held at once.
+    """
+    waiting, heap = enumerate(logs), list[tuple[int, int, Observation, Iterator[Observation]]]()
+    second = None
+    times_read: dict[int, Counter[int]] = defaultdict(Counter)  # by digest and log, in one second
+
+    def advance(number: int, log: Iterator[Observation]) -> bool:
+        if observation := next(log, None):
+            heapq.heappush(heap, (observation.time, number, observation, log))
+        return observation is not None
+
+    def open_next() -> int:
+        return next((number for number, log in waiting if advance(number, log)), -1)
+
+    newest = open_next()
+    while heap:
+        if heap[0][1] == newest:
+            newest = open_next()
+        time, number, observation, log = heapq.heappop(heap)
+        advance(number, log)
+        if time != second:
+            second = time
+            times_read.clear()
+        counts = times_read[observation.digest]
+        counts[number] += 1
+        if all(count < counts[number] for other, count in counts.items() if other != number):
+            yield observation

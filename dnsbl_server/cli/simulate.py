@@ -5,16 +5,17 @@ import shutil
 import sys
 import tempfile
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
+from itertools import islice
 from pathlib import Path
 from typing import Annotated, Any, cast
 
 import typer
 
 from dnsbl_server import categories
-from dnsbl_server.bans.simulation import Outcome, Simulation
+from dnsbl_server.bans.simulation import Outcome, Simulation, merge_logs
 from dnsbl_server.cli.common import ConfigOption, JsonOption, one_of, print_json, print_table, say
 from dnsbl_server.config import Config, find_config, load_config
 from dnsbl_server.config.ingest import Profile
@@ -36,6 +37,7 @@ app = typer.Typer()
 SHOWN = 3  # of each kind, so that the report fits one screen
 SHOWN_IN_JSON = 100
 MAX_REPLIES = 10_000
+BATCH = 10_000
 
 
 @dataclass
@@ -145,18 +147,22 @@ async def _try(config: Config, paths: Sequence[Path], traffic: _Traffic) -> Outc
     # Every profile is judged on the accepted mail, whether or not it learns from it.
     reading = replace(config, escalation=replace(config.escalation, good_senders=True))
     async with dry_run_config(config) as scratch, open_store(scratch.database) as store:
-        for path in paths:
-            run = duplicates.new_import()
-            with read_log(reading, path) as batches:
-                for batch in batches:
-                    traffic.lines += batch.lines
-                    traffic.understood += batch.understood
-                    traffic.skipped.update({why: n for why, (n, _) in batch.skipped.items()})
-                    traffic.add(batch.observations, simulation.policy)
-                    seen = [(str(path), one) for one in batch.observations]
-                    async with store.write() as transaction:
-                        await simulation.record(transaction, run, seen)
+        merged = merge_logs(_observations(reading, path, traffic) for path in paths)
+        run = duplicates.new_import()
+        while observations := list(islice(merged, BATCH)):
+            traffic.add(observations, simulation.policy)
+            async with store.write() as transaction:
+                await simulation.record(transaction, run, [("log", one) for one in observations])
     return simulation.outcome
+
+
+def _observations(config: Config, path: Path, traffic: _Traffic) -> Iterator[Observation]:
+    with read_log(config, path) as batches:
+        for batch in batches:
+            traffic.lines += batch.lines
+            traffic.understood += batch.understood
+            traffic.skipped.update({why: count for why, (count, _) in batch.skipped.items()})
+            yield from batch.observations
 
 
 def _report(traffic: _Traffic, outcomes: dict[str, Outcome]) -> dict[str, Any]:

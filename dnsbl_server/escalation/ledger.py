@@ -32,7 +32,7 @@ from typing import NamedTuple
 
 from dnsbl_server import categories
 from dnsbl_server.escalation.policy import Place, Policy
-from dnsbl_server.escalation.senders import Senders
+from dnsbl_server.escalation.senders import MEMORY, Senders
 from dnsbl_server.escalation.wording import name_ban
 from dnsbl_server.model import CODES, LOCAL, Author, Change, Listing, outlasts
 from dnsbl_server.targets import Kind, Network, Target
@@ -225,6 +225,7 @@ class Ledger:
             (max(since, time), until, member)
             for member, (since, until) in crowd.items()
             if until > time and since < standing.until and not self._is_allowed(member)
+            if not self.is_forgiven(prefix, since)
         ]
         if len(overlapping) <= most or self.senders.shield_in(prefix, time):
             return
@@ -246,6 +247,7 @@ class Ledger:
             member
             for member, (latest, _) in offenders.items()
             if time - window < latest <= time and not self._is_allowed(member)
+            if not self.is_forgiven(network, latest)
         ]
         needed = self.policy.profile.neighbours
         is_enough = len(members) > 1 and sum(offenders[one][1] for one in members) >= needed
@@ -257,7 +259,7 @@ class Ledger:
     def lift(self, target: Target, time: int, why: str) -> bool:
         """Ends an automatic ban as a delisting would. What an older line shows ends it now."""
         old = self.listings.get(target)
-        if old is None or old.actor != ACTOR:
+        if old is None or old.actor != ACTOR or old.since - time > MEMORY:
             return False
         moment = time if time >= old.since else self.now
         if not old.is_active(moment):

@@ -9,6 +9,7 @@ import struct
 from bisect import bisect_left
 from collections.abc import Set
 from dataclasses import dataclass
+from itertools import starmap
 
 from dnsbl_server.escalation.providers import domain_among
 from dnsbl_server.targets import Network
@@ -20,10 +21,12 @@ MOST_MESSAGES = 200
 GOOD_MESSAGES = 3  # the fewest that make a good sender
 SPAM_FOR_FIRST_MESSAGE = 4  # what one accepted message excuses
 SPAM_FOR_EACH_FURTHER = 9
-MAX_RECENT = 32
+MAX_RECENT = 20  # of each kind
+MAX_SPANS = 8
 
-INCIDENT, MAILBOX, REFUSAL = range(3)
+INCIDENT, DEFERRED, MAILBOX, REFUSAL = range(4)
 _RECENT = struct.Struct("!BIq")  # kind, checksum, until when it is remembered
+_SPAN = struct.Struct("!4q")  # first and last time, the run, and a run that is reading it again
 
 
 @dataclass(slots=True)
@@ -31,9 +34,7 @@ class Sender:
     good: int = 0  # accepted messages
     bad: int = 0  # offences, whether they counted or were spared
     convicted: bool = False  # its last offence was not excused by its good mail
-    first: int = 0  # the time of its oldest and newest accepted message
-    latest: int = 0
-    run: int = 0  # that read the last one
+    spans: bytes = b""  # the stretches of time in which runs have read its accepted mail
     seen: int = 0
     name: str = ""  # the last forward-confirmed one
     recent: bytes = b""  # its last incidents, unknown mailboxes and refusal by this list
@@ -49,24 +50,43 @@ class Sender:
         return self.bad <= SPAM_FOR_FIRST_MESSAGE + SPAM_FOR_EACH_FURTHER * (self.good - 1)
 
     def accept(self, time: int, run: int) -> bool:
-        """Counts a message, unless another run has read that stretch of time already."""
-        if run != self.run and self.first <= time <= self.latest:
+        """Counts a message, unless another run has read it already."""
+        if self._was_read(time, run):
             return False
-        if time > self.latest:
-            self.latest = time
-        if time < self.first or not self.first:
-            self.first = time
-        self.good, self.run = self.good + 1, run
+        self.good += 1
         self.convicted = self.convicted and self.good <= self.bad
         self._age()
         return True
 
     def take_back(self, time: int, run: int) -> bool:
         """A filter's verdict may be logged just before its message, and in another log."""
-        if run < 0 and run != self.run and self.first <= time <= self.latest:
-            return False  # an import of what has been read already
+        spans = _SPAN.iter_unpack(self.spans)
+        if any(again == run and first <= time <= last for first, last, _, again in spans):
+            return False
         self.good = max(self.good - 1, -1)
         return True
+
+    def _was_read(self, time: int, run: int) -> bool:
+        """Messages are not kept, so a log that comes again is known by its times.
+
+        An import repeats what the running ingester followed. Any run repeats another from the
+        moment at which it meets that one's first message: so the logs of two mail servers may
+        overlap, and both count. Two followed logs tell of one message in the same second.
+        """
+        spans, own = list(_SPAN.iter_unpack(self.spans)), None
+        for index, (first, last, reader, again) in enumerate(spans):
+            if reader == run:
+                own = index
+            elif first <= time <= last and (
+                again == run or time == first or (reader >= 0 and (run < 0 or time == last))
+            ):
+                spans[index] = first, last, reader, run
+                self.spans = b"".join(starmap(_SPAN.pack, spans))
+                return True
+        first, last, _, again = (time, time, run, 0) if own is None else spans.pop(own)
+        spans.append((min(first, time), max(last, time), run, again))
+        self.spans = b"".join(starmap(_SPAN.pack, spans[-MAX_SPANS:]))
+        return False
 
     def offend(self) -> None:
         self.bad += 1
@@ -74,27 +94,26 @@ class Sender:
 
     def remember(self, kind: int, checksum: int, time: int, seconds: int) -> int:
         """Returns how many of that kind it now has, or 0 if it had this one already."""
+        new = _RECENT.pack(kind, checksum, time + seconds)
         if not self.recent:
-            self.recent = _RECENT.pack(kind, checksum, time + seconds)
+            self.recent = new
             return 1
         kept = [item for item in _RECENT.iter_unpack(self.recent) if item[2] > time]
-        others = [item for item in kept if item[:2] != (kind, checksum)]
-        if len(others) < len(kept):
+        alike = [item for item in kept if item[0] == kind]
+        if any(item[1] == checksum for item in alike):
             return 0
-        others.append((kind, checksum, time + seconds))
-        self._keep(others)
-        return sum(item[0] == kind for item in others)
+        if len(alike) >= MAX_RECENT:
+            kept.remove(alike[0])
+        self.recent = b"".join(starmap(_RECENT.pack, kept)) + new
+        return len(alike) + 1
 
-    def remembers(self, kind: int, time: int) -> bool:
-        return any(
-            one == kind and until > time for one, _, until in _RECENT.iter_unpack(self.recent)
-        )
+    def remembers(self, kind: int, checksum: int, time: int) -> bool:
+        items = _RECENT.iter_unpack(self.recent)
+        return any((kind, checksum) == (one, other) and end > time for one, other, end in items)
 
     def forget(self, kind: int) -> None:
-        self._keep([item for item in _RECENT.iter_unpack(self.recent) if item[0] != kind])
-
-    def _keep(self, items: list[tuple[int, ...]]) -> None:
-        self.recent = b"".join(_RECENT.pack(*item) for item in items[-MAX_RECENT:])
+        others = (item for item in _RECENT.iter_unpack(self.recent) if item[0] != kind)
+        self.recent = b"".join(starmap(_RECENT.pack, others))
 
     def _age(self) -> None:
         if self.good + self.bad >= MOST_MESSAGES:
@@ -119,6 +138,10 @@ class Senders:
             sender.seen = time
         self.changed.add(address)
         return sender
+
+    @property
+    def trusts_names(self) -> bool:
+        return bool(self._trusted)
 
     def trusted_domain(self, name: str) -> str:
         """The provider's or allowed domain that a host name is in, if any."""

@@ -49,10 +49,9 @@ async def latest_against(reader: Reader, target: Target, limit: int) -> list[Sto
 
 
 async def logged_as(reader: Reader, domain: str) -> list[Target]:
-    """The offenders whose forward-confirmed name is the domain, or is under it."""
+    """The rejected clients whose forward-confirmed name is the domain, or is under it."""
     rows = await reader.rows(
-        "SELECT DISTINCT key FROM infractions"
-        " WHERE weight AND substr('.' || name, -length(?1)) = ?1",
+        "SELECT DISTINCT key FROM infractions WHERE substr('.' || name, -length(?1)) = ?1",
         (f".{domain}",),
     )
     return [from_key(key) for (key,) in rows]

@@ -2,9 +2,8 @@
 
 from collections.abc import Iterable
 
-from dnsbl_server.escalation.outages import PAUSE_SECONDS, Pause
+from dnsbl_server.escalation.outages import LONGEST_SILENCE, PAUSE_SECONDS, Pause
 from dnsbl_server.store.database import Reader, Transaction
-from dnsbl_server.times import DAY
 
 _SELECT = "SELECT cause, since, renewed, detail, ended, id FROM pauses"
 
@@ -26,7 +25,7 @@ async def active(reader: Reader, now: int) -> list[Pause]:
     """Those that hold now. An import, or a log that is no longer followed, cannot end its own."""
     rows = await reader.rows(
         f"{_SELECT} WHERE ended IS NULL AND renewed > ? - iif(run < 0, ?, ?) ORDER BY id",
-        (now, PAUSE_SECONDS, DAY),
+        (now, PAUSE_SECONDS, LONGEST_SILENCE),
     )
     return [Pause(*row) for row in rows]
 

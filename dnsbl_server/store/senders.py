@@ -24,11 +24,11 @@ async def get(reader: Reader, addresses: Iterable[Network]) -> dict[Network, Sen
 
 
 async def known_inside(reader: Reader, networks: Collection[Network]) -> dict[Network, Sender]:
-    """The clients in these networks that have had mail accepted, or have a verified name."""
+    """The clients in these networks that have had mail accepted, offended or have a name."""
     rows = await rows_within(
         reader,
         f"SELECT key, {_COLUMNS} FROM ranges CROSS JOIN senders ON key BETWEEN low AND high"
-        " WHERE good > 0 OR name != ''",
+        " WHERE good > 0 OR convicted OR name != ''",
         networks,
     )
     return {network_from_key(key): Sender(*values) for key, *values in rows}

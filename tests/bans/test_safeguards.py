@@ -11,6 +11,7 @@ import pytest
 
 from dnsbl_server import categories
 from dnsbl_server.bans import safeguards
+from dnsbl_server.doctor import bans as doctor
 from dnsbl_server.escalation.policy import policy_of
 from dnsbl_server.escalation.providers import PROVIDERS, domain_among
 from dnsbl_server.escalation.wording import describe_rules
@@ -168,6 +169,56 @@ def test_a_log_that_is_read_again_adds_no_good_mail_and_an_older_one_does(desk):
         desk.feed(lines)
     (sender,) = read(desk, lambda reader: senders.get(reader, [parse_address(A)])).values()
     assert sender.good == 5
+
+
+def sender_of(desk, client=A):
+    return read(desk, lambda reader: senders.get(reader, [parse_address(client)])).popitem()[1]
+
+
+def test_logs_in_any_order_and_of_two_servers_all_count(desk):
+    logs = [good_mail(A, 1, T), good_mail(A, 2, T - 2 * DAY), good_mail(A, 4, T - DAY)]
+    logs.append([accepted(A, T - DAY + second) for second in (-5, 2, 9)])
+    for lines in (*logs, *logs):
+        desk.feed(lines)
+    assert sender_of(desk).good == 10
+
+
+def test_mail_of_long_ago_pardons_nobody(desk):
+    desk.feed(neighbours(), now=T + 5)
+    desk.feed(good_mail("192.0.2.10", 9, T - 400 * DAY) + good_mail(A, 9, T - 400 * DAY), now=T + 9)
+    assert (len(desk.bans()), sender_of(desk, "192.0.2.10").good) == (4, 0)
+
+
+@pytest.mark.parametrize(
+    "reply", ["454 4.7.1 <{to}>: Relay access denied", "450 4" + UNKNOWN_USER[5:]]
+)
+@pytest.mark.parametrize("recipients", [7, 60])
+def test_a_deferred_message_to_many_counts_once(desk, reply, recipients):
+    attempts = [
+        [
+            reject(A, T + n * 5 * HOUR, reply=reply, to=f"{box}@example.org")
+            for box in range(recipients)
+        ]
+        for n in range(12)
+    ]
+    assert len(desk.feed(*attempts)) == 1
+
+
+def test_one_message_retried_from_a_pool_is_no_neighbourhood(desk):
+    deferred = "4.7.1 Spam message rejected"
+    desk.feed(
+        *([milter(f"192.0.2.{n}", deferred, T + n * HOUR, queue_id=f"AB{n}")] for n in range(4))
+    )
+    assert list(desk.bans()) == ["192.0.2.0"]
+
+
+@pytest.mark.parametrize("settings", ["", BALANCED])
+def test_the_delisting_of_a_network_holds(desk, settings):
+    desk.site.configure(settings)
+    desk.feed([reject(f"192.0.2.{n}", T) for n in range(10, 17)], now=T)
+    desk.delist(NET, now=T + 5)
+    desk.feed([own("192.0.2.10", T + 6), reject(A, T + 7)])
+    assert A in desk.bans() and NET not in desk.bans()
 
 
 def test_a_good_sender_is_forgotten_after_90_days(desk):
@@ -330,10 +381,31 @@ def test_a_pause_lasts_until_mail_is_accepted_an_hour_after_the_last_sign(desk):
     assert [str(one.target) for one in counted] == [A]
 
 
-def test_banning_pauses_when_nearly_every_client_is_suddenly_rejected(desk):
-    usual = [accepted(f"198.18.{n}.1", T - HOUR + n) for n in range(30)]
-    desk.feed(usual, [listed(f"198.19.{n}.1", T + n) for n in range(100)])
+@pytest.mark.parametrize("usual", [5, 30])
+def test_banning_pauses_when_nearly_every_client_is_suddenly_rejected(desk, usual):
+    """Our own users and one exempted partner get through all the same."""
+    lines = [accepted(f"198.18.{n}.1", T - HOUR + n) for n in range(usual)]
+    for n in range(100):
+        lines.append(listed(f"198.19.{n}.1", T + n))
+        if n % 4 == 0:
+            lines += [accepted(f"203.0.113.{n}", T + n, login="ann"), accepted(A, T + n)]
+    desk.feed(lines)
     assert desk.bans() == {}
+
+
+def test_a_quiet_server_pauses_too(desk):
+    outage = [listed(f"198.18.{n % 10}.1", T + n * 33 * MINUTE) for n in range(60)]
+    desk.feed(regulars(10, T - HOUR), outage)
+    assert desk.bans() == {}
+
+
+def test_a_log_without_accepted_mail_starts_no_pause_and_doctor_warns_of_one(desk):
+    desk.feed(regulars(3, T - MINUTE))
+    desk.feed([spam(f"198.18.{n}.1", T) for n in range(3)] + [spam(A, T + 1)])
+    assert list(desk.bans()) == [A]
+    desk.feed([spam(f"198.19.{n}.1", NOW) for n in range(20)])
+    (result,) = read(desk, lambda reader: doctor.check(reader, NOW, desk.config))
+    assert (result.status, "no accepted mail" in result.detail) == ("warning", True)
 
 
 @pytest.mark.parametrize("usual", [0, 40])
@@ -342,7 +414,7 @@ def test_a_wave_of_bots_is_no_outage(desk, usual):
     lines = regulars(usual, T - HOUR)
     for n in range(100):
         lines.append(listed(f"198.19.{n}.1", T + n))
-        lines += [accepted(f"198.18.{n % 40}.1", T + n)] * (usual and n % 10 == 0)
+        lines += [accepted(f"198.18.{n % 40}.1", T + n)] * (usual and n % 5 == 0)
     desk.feed(lines)
     assert len(desk.bans()) == 100
 
@@ -458,6 +530,19 @@ def test_an_allowed_name_lifts_its_servers_bans_and_spares_them(desk, settings):
     assert len(desk.feed([reject("198.18.2.1", NOW, name="example.com")])) == 1
     for wide in ("com", "co.uk", "192.0.2.1"):
         assert desk.site.run("allow", "--name", wide, status=2).stderr
+
+
+@pytest.mark.parametrize("settings", ["", BALANCED])
+def test_an_allowed_name_frees_and_shields_its_network(desk, settings):
+    desk.site.configure(settings)
+    desk.feed([reject(f"192.0.2.{n}", NOW - 9, name="out.example.com") for n in range(6)])
+    desk.site.run("allow", "--name", "example.com")
+    assert desk.bans() == {}
+    crowd = [reject(f"198.18.0.{n}", NOW) for n in range(2, 9)]
+    desk.feed([reject("198.18.0.1", NOW, name="example.com")], crowd)
+    desk.feed([reject("2001:db8::1", NOW, name="example.com")])
+    desk.feed([reject("2001:db8::2", NOW, name="other.example.net")])
+    assert list(desk.bans()) == [f"198.18.0.{n}" for n in range(2, 9)]
 
 
 def test_the_tallies_count_each_line_once(desk):

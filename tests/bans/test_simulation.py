@@ -60,3 +60,12 @@ def test_what_is_no_mail_log_is_an_error(bare):
     bare.write("notes.txt", "nothing to see\n")
     assert "none of 1 line" in bare.run("simulate", "notes.txt", status=1).stderr
     assert "missing.log" in bare.run("simulate", "missing.log", status=1).stderr
+
+
+def test_logs_that_overlap_are_merged_and_their_common_lines_count_once(bare):
+    first = [reject(BOT, T), reject(BOT, T + 2 * DAY, to="other@example.org")]
+    bare.write("mx1.log", "".join(first))
+    bare.write("reject.log", "".join(first))
+    bare.write("mx2.log", "".join(accepted(BOT, T + n * HOUR) for n in range(1, 6)))
+    report = bare.json("simulate", "mx1.log", "mx2.log", "reject.log", "--profile", "balanced")
+    assert (report["rejections"], report["profiles"]["balanced"]["refused"]) == (2, 5)

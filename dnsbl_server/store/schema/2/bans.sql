@@ -12,9 +12,7 @@ CREATE TABLE senders (
     good INTEGER NOT NULL,
     bad INTEGER NOT NULL,
     convicted INTEGER NOT NULL,
-    first INTEGER NOT NULL,
-    latest INTEGER NOT NULL,
-    run INTEGER NOT NULL,
+    spans BLOB NOT NULL,
     seen INTEGER NOT NULL,
     name TEXT NOT NULL,
     recent BLOB NOT NULL
