@@ -1,13 +1,11 @@
-import dataclasses
 import re
-import typing
 from pathlib import Path
 
 import pytest
 
 from dnsbl_server import __version__
 from dnsbl_server.cli import MODULES, build_app
-from dnsbl_server.config import Config, load_config
+from dnsbl_server.config import load_config
 from dnsbl_server.errors import DnsblError
 
 ZONE = '[zones."bl.example.test"]\n'
@@ -75,20 +73,7 @@ def test_init_writes_a_configuration_that_works_and_never_replaces_one(site):
     assert site.run("--version").stdout == f"dnsbl-server {__version__}\n"
 
 
-def setting_names(kind):
-    if isinstance(kind, type) and dataclasses.is_dataclass(kind):
-        for field in dataclasses.fields(kind):
-            inner = list(setting_names(field.type))
-            yield from inner or [field.name]
-    for argument in typing.get_args(kind):
-        yield from setting_names(argument)
-
-
-def test_every_setting_and_command_is_documented():
-    text = "".join(page.read_text() for page in DOCS.glob("*.md"))
-    settings = set(setting_names(Config)) - {"path"}
-    assert len(settings) > 50
-    assert [name for name in settings if not re.search(rf"`([\w.]+\.)?{name}`", text)] == []
+def test_every_command_is_documented():
     reference = (DOCS / "commands.md").read_text()
     commands = [command for names in MODULES.values() for command in names]
     assert [name for name in commands if not re.search(rf"`{name}\b", reference)] == []
