@@ -49,8 +49,8 @@ LEADING = _table(
 CLEAR = LEADING | _table(
     ALLOW="allow list, white list, white listed, safelist, safelisted, welcomelist, trusted,"
     " benign, exempt, do not block, don t block, never block, false positive, not spam",
-    NEUTRAL="exclude, excluded, nomatch, unblock, unblocked",
-    ENDED="delisted, unlisted, removed, revoked, unbanned",
+    NEUTRAL="exclude, excluded, nomatch, unblock, unblocked, not blocked, not listed",
+    ENDED="delist, delisted, unlisted, remove, removed, delete, revoked, unban, unbanned",
     BLOCK="block, blocked, drop, denied, rejected, ban, banned, blacklist, blacklisted, blocklist,"
     " blocklisted, denylist",
 )
@@ -74,7 +74,7 @@ LABELS = ("action", "policy", "decision", "verdict", "disposition", "permission"
 _LETTERS = re.compile(r"[a-z]+")
 _FIRST_WORD = re.compile(r"""[^\w#;]*+([A-Za-z]++)(?![0-9])["')\]]?\s*+([#;]|$)?""")
 _REFUSAL_CODE = re.compile(r"[45][0-9][0-9]\b")
-_WANTED = {"blocklist": Action.BLOCK, "allowlist": Action.ALLOW}
+WANTED = {"blocklist": Action.BLOCK, "allowlist": Action.ALLOW}
 
 
 @lru_cache(maxsize=1024)
@@ -120,7 +120,7 @@ def action_of_name(name: str) -> Action | None:
 
 def fate_of(action: Action | None, use: Use) -> Fate:
     """A row that goes against its list is an exclusion, or a wider row would take it in."""
-    if action is None or action is _WANTED.get(use):
+    if action is None or action is WANTED.get(use):
         return Fate.ENTRY
     return Fate.NOTHING if action is Action.ENDED else Fate.EXCLUSION
 

@@ -12,7 +12,7 @@ from dnsbl_server.targets import BITS, WIDEST_LISTING, Network
 class Kind(Enum):
     """By its looks alone, so that an address with a slip in it is still an address."""
 
-    MASK = auto()
+    MASK = auto()  # or a wildcard mask, such as 0.0.0.255
     HOST = auto()
     NETWORK = auto()  # or a range
     ASN = auto()
@@ -29,7 +29,7 @@ _IPV4 = r"[0-9]{1,3}(?:\.[0-9]{1,3}){3}"
 _IPV6 = r"(?=[0-9a-f:]{0,39}::|(?:[0-9a-f]{1,4}:){7}):{0,2}[0-9a-f][0-9a-f:.]{1,45}+"
 _ADDRESS = rf"(?:{_IPV4}|\[?(?:{_IPV6}|::1)\]?)"
 _PATTERNS = {
-    Kind.MASK: r"255(?:\.[0-9]{1,3}){3}",
+    Kind.MASK: r"255(?:\.[0-9]{1,3}){3}|0\.[0-9]+\.[0-9]+\.(?:1|3|7|15|31|63|127|255)",
     Kind.HOST: rf"!?{_ADDRESS}(?::[0-9]{{1,5}})?",
     Kind.NETWORK: rf"!?(?:{_ADDRESS} *[/{DASHES}] *(?:{_ADDRESS}|[0-9]+)|\*(?:\.[0-9]+){{1,3}})",
     Kind.ASN: r"as[0-9]+",

@@ -16,7 +16,7 @@ from typing import Literal
 
 from dnsbl_server.config.lists import ListSettings
 from dnsbl_server.errors import InvalidValueError
-from dnsbl_server.formats import actions, cells
+from dnsbl_server.formats import actions, cells, hosts
 from dnsbl_server.formats.actions import Action
 from dnsbl_server.formats.cells import ADDRESSES, Kind
 from dnsbl_server.formats.entries import field_name, parse_expiry
@@ -194,6 +194,10 @@ def _named(columns: list[Column], keys: Iterable[str]) -> list[Column]:
 
 def _find_target(layout: Layout, columns: list[Column]) -> None:
     given = [column for column in columns if column.is_given]
+    if any(column.kind is Kind.DOMAIN for column in columns):  # a hosts file, saved as a table
+        columns = [
+            x for x in columns if not (x.has_addresses and all(map(hosts.is_sink, x.sample)))
+        ]
     first = next((x for x in columns if _FIRST.fullmatch(x.key) and _may_hold_addresses(x)), None)
     last = next((x for x in columns if _LAST.fullmatch(x.key) and _may_hold_addresses(x)), None)
     if first and last and "to" in last.key[:2] and not (last.is_given or _ends(first, last)):
@@ -285,7 +289,7 @@ def _wider_than_addresses(columns: list[Column]) -> list[Column]:
             f" set columns = {{ asn = {systems[0].reference} }}"
         )
     raise InvalidValueError(
-        'no field holds an address: name what is listed, as in columns = { target = "NAME" }'
+        'it is not clear what the row lists: name the field, as in columns = { target = "NAME" }'
     )
 
 

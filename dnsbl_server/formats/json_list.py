@@ -65,7 +65,7 @@ def write(entries: Iterable[Entry]) -> Iterator[str]:
 def _flat_rows(pieces: Lines, context: Context) -> Iterator[tuple[int, _Flat | InvalidValueError]]:
     settings, groups = context.settings, Groups(context, "key")
     filtered = {field_name(name) for name, _ in (*settings.where, *settings.at_least)}
-    walker = Walker(pieces, groups.is_wanted, lambda key: field_name(key) in filtered)
+    walker = Walker(pieces, groups.is_wanted, lambda key: field_name(key) in filtered, settings.use)
     passed: dict[Path, Row] = {}  # the first item of each array that has shown no entry yet
     wants_metadata, line = False, 0
     for row in walker.rows():
@@ -81,6 +81,13 @@ def _flat_rows(pieces: Lines, context: Context) -> Iterator[tuple[int, _Flat | I
                 continue
             if odd := passed.get(row.path):
                 yield odd.line, InvalidValueError(f"{quoted(str(odd.value))} is not an entry")
+        if (
+            row.path
+            and row.path[-1].lower().endswith("range")
+            and kind_of(str(row.value)) is Kind.HOST
+        ):
+            yield row.line, InvalidValueError("a range is written FIRST-LAST, not as an array")
+            continue
         names, cells = _fields(row)
         if not row.path and "metadata" in map(str.lower, cells) and _is_metadata(names, cells):
             wants_metadata = False

@@ -14,6 +14,7 @@ import re
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+from dnsbl_server.config.lists import Use
 from dnsbl_server.errors import InvalidValueError
 from dnsbl_server.formats import actions, columns
 from dnsbl_server.formats.cells import ADDRESSES, Kind, kind_of
@@ -27,6 +28,7 @@ _LOOKED_AT = 20  # items, to tell whether an array holds rows
 _GAP = re.compile(r"(?:[\s,\ufeff]++|[#;][^\n]*+\n)*")
 _CUT_TOKEN = re.compile(r"[\w.+\\-]*\s*")
 _INDENT = re.compile(r"[ \t]*")
+_REPLIES = ("ok", "accepted")
 _UNFINISHED = object()
 # An object with an address under one of these is a row. The others may say where a feed is from.
 _SUBJECTS = {*columns.TARGETS, *columns.LOOSE_TARGETS} - {"source", "host", "client"}
@@ -62,12 +64,17 @@ def is_key_of_names(key: str) -> bool:
 
 class Walker:
     def __init__(
-        self, pieces: Lines, is_wanted: Callable[[Path], bool], is_inherited: Callable[[str], bool]
+        self,
+        pieces: Lines,
+        is_wanted: Callable[[Path], bool],
+        is_inherited: Callable[[str], bool],
+        use: Use,
     ) -> None:
         self._pieces = (
             text[at : at + WINDOW] for _, text in pieces for at in range(0, len(text), WINDOW)
         )
         self._is_wanted, self._is_inherited = is_wanted, is_inherited
+        self._usual = actions.WANTED.get(use)
         self._decode = json.JSONDecoder().raw_decode
         self._text, self._at = "", 0
         self._line, self._counted = 1, 0  # the number of the line at that position
@@ -156,13 +163,21 @@ class Walker:
             raise _SyntaxError(f"a row is longer than {WINDOW:,} characters")
         if not self._is_shared(key, item):
             return around
-        if has_rows:
+        # To be told only now that a blocklist blocks changes nothing.
+        if has_rows and (
+            self._is_inherited(key) or actions.action_in(str(item)) is not self._usual
+        ):
             raise UnclearFileError(f"{quoted(key)} comes after the many rows that it is about")
         return around | {key: item}
 
     def _is_shared(self, key: str, item: object) -> bool:
-        is_action = field_name(key) in actions.LABELS and actions.action_in(str(item))
-        return not isinstance(item, dict | list) and bool(is_action or self._is_inherited(key))
+        if isinstance(item, dict | list):
+            return False
+        if field_name(key) in actions.LABELS:
+            return bool(actions.action_in(str(item))) or self._is_inherited(key)
+        # As in {"type": "whitelist"}. A reply's {"status": "ok"} is not about its rows.
+        phrase = actions.phrase_of(str(item))
+        return (phrase in actions.CLEAR and phrase not in _REPLIES) or self._is_inherited(key)
 
     def _holds_rows(self, value: object, path: Path, depth: int) -> bool:
         if isinstance(value, list):

@@ -18,7 +18,10 @@ from dnsbl_server.formats import actions
 from dnsbl_server.formats.actions import Action, Said
 from dnsbl_server.formats.cells import ADDRESSES, Kind, kind_of
 
-LENGTH_LABELS = ("mask", "netmask", "prefix", "prefixlen", "masklen", "cidr", "length", "len")
+LENGTH_LABELS = (
+    *("mask", "netmask", "masklen", "prefix", "prefixlen"),
+    *("cidr", "length", "len", "bits"),
+)
 _RANGE_LABELS = ("to", "through", "thru", "until", "till")
 _JOINERS = ("up", "and", "or", "including", "with", "subnet", "net")
 _NEGATIONS = ("no", "not", "never", "non", "ex", "was")

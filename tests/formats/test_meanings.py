@@ -107,6 +107,9 @@ READ = [
     (f'[{{"ips":["192.0.2.2"],"action":"allow"}},{{"action":"block","ips":["{A}"]}}]', A),
     ('{"ips":["192.0.2.0/31"],"whitelist":["192.0.2.0"]}', A),
     (f'["{A}","block"]\n["192.0.2.2","allow"]\n', A),
+    (f"ip,state\n{A},add\n192.0.2.2,remove\n", A),
+    (f'[{{"type":"whitelist","ips":["{B}"]}},{{"type":"blacklist","ips":["{A}"]}}]', A),
+    ("0.0.0.0,bad.example.com\n", "bad.example.com"),
     # Lengths, masks, sizes and ranges.
     ("network,mask\n192.0.2.0,255.255.255.0\n", NET),
     ("192.0.2.0,255.255.255.0,spam\n", NET),
@@ -205,6 +208,7 @@ def test_an_unclear_row_is_refused_until_a_setting_settles_it(tmp_path, text, se
         *("192.0.2.2;allow", "192.0.2.2 (allow)", "192.0.2.2 -> OK", "192.0.2.2 action=pass"),
         *("192.0.2.2 | partner | whitelist", "192.0.2.2 2026-01-01 allow", "192.0.2.2 US allow"),
         *("192.0.2.2 do not block", "192.0.2.2 delisted", "0.0.0.0 ads.example.com"),
+        *("192.0.2.2 not blocked", "192.0.2.0 bits 24"),
         *("AS64500 192.0.2.1", "[2001:db8::1]:99999", "!192.0.2.0 24"),
     ],
 )
@@ -246,7 +250,7 @@ def test_a_row_that_has_lost_its_address_does_not_list_its_as(tmp_path, text):
     assert (found, len(problems)) == (B, 1)
 
 
-@pytest.mark.parametrize("length", ["n/a", "2.4E+01", "33", "255.0.255.0", "23"])
+@pytest.mark.parametrize("length", ["n/a", "2.4E+01", "33", "255.0.255.0", "0.0.0.255", "23"])
 def test_a_slip_in_a_column_of_lengths_spoils_only_its_row(tmp_path, length):
     found, problems = read(tmp_path, f"ip,prefix_length\n198.51.101.0,{length}\n192.0.2.0,24\n")
     assert (found, len(problems)) == (NET, 1)

@@ -66,8 +66,14 @@ def test_a_json_document_may_be_longer_than_any_line_or_block(tmp_path, indent):
     assert (listed(result), findings_of(result).report()) == ("11.0.0.0/20", [])
     assert said(result, "11.0.15.255") == ["127.0.0.2 " + "é" * 127]
     assert "ends before it is complete" in findings_of(compiled(tmp_path, text[:-300])).cut_short
+    assert compiled(tmp_path, text[:-1] + ',"type":"blacklist"}').entries == 4096
     with pytest.raises(DnsblError, match="'action' comes after the many rows"):
         compiled(tmp_path, text[:-1] + ',"action":"allow"}')
+
+
+def test_the_ends_of_a_range_are_not_two_addresses(tmp_path):
+    found, report = read(tmp_path, '{"range": ["192.0.2.0", "192.0.2.255"]}')
+    assert found == "" and "FIRST-LAST" in report[0]
 
 
 def test_json_names_the_line_of_a_bad_row(tmp_path):
