@@ -1,6 +1,7 @@
 """`allow --name`: servers whose forward-confirmed name is in a domain are never banned."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from dnsbl_server.admin import manual, rules
 from dnsbl_server.config import Config
@@ -19,10 +20,15 @@ MAX_REASON_BYTES = 254
 _REGISTRIES = ("ac", "co", "com", "edu", "ne", "net", "or", "org")
 
 
+class Changed(NamedTuple):
+    statuses: dict[str, str]  # by domain
+    messages: list[str]
+
+
 async def allow(
     config: Config, author: Author, wanted: Sequence[str], reason: str, length: int | None
-) -> list[str]:
-    """All of the names or none. `length` None is for good. Returns what to tell the user."""
+) -> Changed:
+    """All of the names or none. `length` None is for good."""
     domains, messages = _parse(wanted), []
     rules.check(config.accountability, author, reason)
     async with open_store(config.database) as store, store.write() as transaction:
@@ -37,10 +43,10 @@ async def allow(
             banned = await _bans_of(transaction, domain)
             await manual.delist(transaction, config, author, banned, f"{domain} is allowed")
             messages += (f"{target} is no longer listed" for target in banned)
-    return messages
+    return Changed(dict.fromkeys(domains, "allowed"), messages)
 
 
-async def remove(config: Config, author: Author, wanted: Sequence[str], reason: str) -> list[str]:
+async def remove(config: Config, author: Author, wanted: Sequence[str], reason: str) -> Changed:
     domains, messages = _parse(wanted), []
     rules.check(config.accountability, author, reason)
     async with open_store(config.database) as store, store.write() as transaction:
@@ -55,7 +61,7 @@ async def remove(config: Config, author: Author, wanted: Sequence[str], reason: 
             messages.append(
                 f"warning: {provider} is a large provider, which the setting `providers` spares"
             )
-    return messages
+    return Changed({d: "removed" if d in allowed else "absent" for d in domains}, messages)
 
 
 async def _bans_of(transaction: Transaction, domain: str) -> list[Target]:

@@ -191,11 +191,11 @@ def _change_names(
         if remove
         else names.allow(config, author, wanted, reason, seconds)
     )
-    for message in asyncio.run(work):
+    statuses, messages = asyncio.run(work)
+    for message in messages:
         say(message)
     if as_json:
-        status = "removed" if remove else "allowed"
-        print_json([{"target": name, "kind": "name", "status": status} for name in wanted])
+        print_json([{"target": n, "kind": "name", "status": s} for n, s in statuses.items()])
 
 
 def _show_allowlist(config: Config, as_json: bool) -> None:

@@ -526,7 +526,8 @@ def test_an_allowed_name_lifts_its_servers_bans_and_spares_them(desk, settings):
     desk.site.run("allow", "--name", "*.Example.COM.")
     assert desk.feed([reject("198.18.1.1", NOW, name="example.com")]) == []
     assert list(desk.bans()) == ["198.18.0.1"]
-    desk.site.run("allow", "--remove", "--name", "example.com")
+    for status in ("removed", "absent"):
+        assert desk.site.json("allow", "--remove", "--name", "example.com")[0]["status"] == status
     assert len(desk.feed([reject("198.18.2.1", NOW, name="example.com")])) == 1
     for wide in ("com", "co.uk", "192.0.2.1"):
         assert desk.site.run("allow", "--name", wide, status=2).stderr
