@@ -202,7 +202,7 @@ def boot(directory):
 
 def commands_in(page, *headings):
     """The shell commands of a page of the manual, under the headings that start so."""
-    sections = re.split(r"^#+ ", (ROOT / "docs" / page).read_text(), flags=re.MULTILINE)
+    sections = re.split(r"\A# |^##+ ", (ROOT / "docs" / page).read_text(), flags=re.MULTILINE)
     return [
         line
         for heading in headings
