@@ -79,7 +79,11 @@ class Replay:
         await standings.pardon(transaction, old)
         current = await listings.get(transaction, name, targets)
         changes = [self._correction(now, ledger.listings.get(t)) for t, now in current.items()]
-        await listings.apply(transaction, [change for change in changes if change])
+        await listings.apply(transaction, corrections := [change for change in changes if change])
+        due = (
+            ledger.listings[one.listing.target] for one in corrections if not one.listing.removed
+        )
+        await purging.keep_automatic(transaction, (ban for ban in due if ban.actor == ACTOR))
         settled = {step.target: step for step in steps if isinstance(step, Checkpoint)}
         return await self._withdraw(old, ledger, tops, settled)
 

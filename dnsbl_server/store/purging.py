@@ -9,6 +9,7 @@ from dnsbl_server.store import listings
 from dnsbl_server.store.database import Reader, Transaction
 from dnsbl_server.store.listings import HistoryRow
 from dnsbl_server.targets import Target, from_key
+from dnsbl_server.text import printable
 
 PURGE = "purge"
 REROUTE = "reroute"
@@ -74,6 +75,15 @@ async def decisions_about(reader: Reader, name: str, targets: Iterable[Target]) 
         name,
     )
     return [listings.history_from_row(row) for row in rows]
+
+
+async def keep_automatic(transaction: Transaction, bans: Iterable[Listing]) -> None:
+    """The history says who corrected these bans. But they must not become that person's listings,
+    which no later offence would lengthen and no safeguard lift."""
+    await transaction.execute_many(
+        "UPDATE listings SET actor = ?, source = ? WHERE list = ? AND key = ?",
+        ((ban.actor, printable(ban.source), ban.list, ban.target.key) for ban in bans),
+    )
 
 
 async def last_history_id(reader: Reader) -> int:

@@ -4,10 +4,11 @@ from collections.abc import AsyncIterator, Iterable
 from contextlib import asynccontextmanager
 from typing import Literal, NamedTuple
 
-from dnsbl_server.escalation.ledger import ACTOR
+from dnsbl_server.escalation.ledger import BAN, LIFT
 from dnsbl_server.model import ALLOW, LOCAL
 from dnsbl_server.store.database import Reader, Row, Store, Transaction
 from dnsbl_server.store.pending import REMOVAL
+from dnsbl_server.store.purging import REROUTE
 from dnsbl_server.times import DAY
 
 ROWS_PER_STEP = 1000
@@ -80,7 +81,8 @@ FOLDED = Sweep("infractions", "id", "1", DELETE_INFRACTIONS)
 HISTORY = _deleting(
     "history",
     "id",
-    f"(actor = '{ACTOR}' OR list NOT IN ('{LOCAL}', '{ALLOW}')) AND {_is_not_last('history')}"
+    f"(action IN ('{BAN}', '{LIFT}', '{REROUTE}') OR list NOT IN ('{LOCAL}', '{ALLOW}'))"
+    f" AND {_is_not_last('history')}"
     " AND (expires < :before OR time < :before AND EXISTS (SELECT 1 FROM history later"
     "  WHERE later.key = history.key AND later.list = history.list AND later.id > history.id"
     "  AND later.time < :before))"

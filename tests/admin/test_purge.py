@@ -42,6 +42,14 @@ def test_the_command_previews_and_then_does_it(desk):
     desk.site.run("purge", "--yes", status=2)
 
 
+def test_a_ban_that_a_purge_shortened_is_still_automatic(desk):
+    desk.feed([reject(A, T), milter(A, "5.7.1 spam", T)])
+    undo(desk, rule="spam")
+    desk.feed([reject(A, T + 1)])
+    assert desk.bans() == {A: T + 7 * HOUR}
+    assert [event["actor"] for event in desk.site.json("audit", "--action", "purge")] == ["alice"]
+
+
 def test_a_category_can_be_purged(desk):
     desk.feed([reject(A, T), reject("192.0.2.2", T, reply="550 5.1.1 <{to}>: User unknown")])
     undo(desk, rule="relay")
