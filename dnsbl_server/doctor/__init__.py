@@ -46,7 +46,7 @@ async def _check_store(config: Config) -> list[Result]:
         async with open_store(path, create=False) as store, store.read() as reader:
             now = int(time.time())
             stored = await snapshot.stored(reader, Plan(config), now)
-            pauses = await bans.check(reader, now)
+            pauses = await bans.check(reader, now, config)
         if fault := await asyncio.to_thread(backup.damage_in, path):
             return [failed("database", f"{path}: damaged ({fault})", "run `dnsbl restore FILE`")]
         peers = await transfers.check(config, stored.transfer_problems)

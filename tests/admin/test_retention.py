@@ -5,7 +5,7 @@ import time
 from contextlib import closing
 
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from dnsbl_server.admin import approval, removals, retention
@@ -191,7 +191,7 @@ def test_purge_says_what_it_cannot_reach_and_still_undoes_a_persons_listing(desk
 EVENTS = st.tuples(st.integers(1, 7), st.sampled_from(["reject"] * 5 + ["spam"] * 3 + ["delist"]))
 
 
-@settings(max_examples=12)
+@settings(max_examples=12, phases=[Phase.generate])  # shrinking a failure would take minutes
 @given(
     st.lists(EVENTS, min_size=15, max_size=30),
     st.lists(EVENTS, min_size=5, max_size=20),
