@@ -20,7 +20,7 @@ from pytricia import PyTricia
 from dnsbl_server.index.protocol import Hit
 from dnsbl_server.native._engine import Occupancy, Snapshot
 from dnsbl_server.reverse import LABEL_BITS
-from dnsbl_server.targets import BITS, Network, network_from_key
+from dnsbl_server.targets import BITS, Network
 
 if TYPE_CHECKING:
     from dnsbl_server.index.snapshot import PackedList
@@ -63,19 +63,20 @@ class LiveList:
         self.codes.update(map(itemgetter(1), rows))
 
     def discard(self, network: Network) -> None:
-        tree, prefix, key = self.trees[network.version], _prefix(network), network.key
-        if self.snapshots and (code := self.snapshots[network.version].drop(key)) is not None:
-            self._uncount(code)
-        if tree.has_key(prefix):
-            for code, *_ in (tree[prefix], *self._further.pop(key, ())):
-                self.occupancy.remove(key)
-                self._uncount(code)
-            tree.delete(prefix)
+        self.replace([network.key], [])
 
     def replace(self, keys: Iterable[bytes], rows: Sequence[Sequence[Any]]) -> None:
         """Gives these keys the entries in `rows`, and no others."""
         for key in keys:
-            self.discard(network_from_key(key))
+            self.occupancy.holds(key)  # raises ValueError for a bad key
+            tree, prefix = self.trees[key[0]], (key[1:-1], key[-1])
+            if self.snapshots and (code := self.snapshots[key[0]].drop(key)) is not None:
+                self._uncount(code)
+            if tree.has_key(prefix):
+                for code, *_ in (tree[prefix], *self._further.pop(key, ())):
+                    self.occupancy.remove(key)
+                    self._uncount(code)
+                tree.delete(prefix)
         self.add(rows)
 
     def lookup(self, address: Network, now: int) -> tuple[Hit, ...]:

@@ -1,6 +1,7 @@
 """A zone table that stays current: follows the store, and takes new plans."""
 
 import asyncio
+import ctypes
 import logging
 import math
 import random
@@ -24,6 +25,7 @@ log = logging.getLogger(__name__)
 POLL_SECONDS = 0.01  # within which other processes have usually followed a commit
 RETRY_SECONDS, LONGEST_RETRY_SECONDS = 0.5, 30
 _DIRECT_CHANGES = 200  # so few are read without a hop to aiosqlite's thread for each statement
+_SMALL_CACHE = "PRAGMA cache_size = -2000"  # kB; we read a page once, and keep what it holds
 _REPACK_SPREAD_SECONDS = 3  # so that one process usually packs, and the others take its copy
 
 # Called after each change, with the keys that changed or None if anything may have. It runs
@@ -132,6 +134,7 @@ class ZoneTracker:
     async def _update(self, store: Store, now: int) -> None:
         plan = self._next_plan
         async with store.read() as reader:
+            await reader.rows(_SMALL_CACHE)
             repacked = await self._take_repacked(reader, now)
             changes = await self.mirror.update(reader, plan.stored_lists, plan.secondaries, now)
             if repacked and changes is not None:  # else all lists have just been loaded
@@ -140,12 +143,15 @@ class ZoneTracker:
                 self.plan, changes = self._next_plan, None
             if self._has_all_for(self.plan):  # else the plan moved on during a load
                 self._publish(changes)
+        if changes is None:
+            _return_memory()
 
     async def _repack(self, path: Path, names: list[str]) -> _Repacked | None:
         """Loads these lists afresh, on a connection of its own, so that no change has to wait."""
         await asyncio.sleep(random.uniform(0, _REPACK_SPREAD_SECONDS))
         try:
             async with open_store(path, create=False) as store, store.read() as reader:
+                await reader.rows(_SMALL_CACHE)
                 now, cache = int(time.time()), self.mirror.cache
                 with _rows_checked(path):
                     return await journal.position(reader, now), {
@@ -239,6 +245,12 @@ class ZoneTracker:
             return
         for listener in self.listeners:
             listener(changes)
+
+
+def _return_memory() -> None:
+    """glibc would keep what the former lists took up, for good."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)
 
 
 @contextmanager
