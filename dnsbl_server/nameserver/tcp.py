@@ -27,6 +27,8 @@ class TcpServer:
     async def serve(self, sockets: list[socket.socket]) -> None:
         loop = asyncio.get_running_loop()
         for sock in sockets:
+            # Connections inherit it. asyncio sets it only on sockets that it made itself.
+            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             await loop.create_server(lambda: _Connection(self), sock=sock, backlog=BACKLOG)
         try:
             while True:
