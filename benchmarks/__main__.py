@@ -9,7 +9,7 @@ for command in (
     "xdp",
     "freshness",
     "lists",
-    "ingest --listings 1000000",
+    "ingest",
     "commands",
     "transfers",
     "transfers --no-mapped --peers knot bind dnsbl",

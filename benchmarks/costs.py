@@ -104,7 +104,7 @@ def live(options):
 
 def draw(curve, path):
     from matplotlib.figure import Figure
-    from matplotlib.ticker import NullFormatter, StrMethodFormatter
+    from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
     figure = Figure(figsize=(7, 4.2), layout="constrained")
     axes = figure.subplots()
@@ -112,10 +112,12 @@ def draw(curve, path):
         rates = [median(run.per_second for run in runs[name]) for runs in curve]
         costs = [median(run.cpu for run in runs[name]) for runs in curve]
         axes.plot(rates, costs, style, color=colour, label=name)
-    axes.set(xscale="log", ylim=(0, None), xlabel="Queries a second (the last point is saturation)")
+    axes.set(xscale="log", yscale="log", xlabel="Queries a second (the last point is saturation)")
     axes.set_ylabel("CPU a query, µs, all processes (less is better)")
-    axes.xaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
-    axes.xaxis.set_minor_formatter(NullFormatter())
+    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
+        axis.set_minor_formatter(NullFormatter())
     axes.grid(alpha=0.3)
     axes.legend()
     figure.savefig(path, dpi=100)
@@ -125,7 +127,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--part", action="append", choices=PARTS)
     parser.add_argument("--scale", type=float, default=1, help="multiplies the lists' sizes")
-    parser.add_argument("--rounds", type=int, default=9, help="of long runs; short ones get more")
+    parser.add_argument("--rounds", type=int, default=8, help="of long runs; short ones get more")
     parser.add_argument("--chart", type=Path, help="write a PNG of CPU against query rate here")
     options = parser.parse_args()
     compileall.compile_dir(Path(dnsbl_server.__file__).parent, quiet=1)  # as installing it does

@@ -1,4 +1,4 @@
-"""How soon a change is answered, how soon a start is, and what either does to other queries."""
+"""What changes and reloads do to other queries. `costs` times starts and commits with this."""
 
 import argparse
 import asyncio
@@ -10,7 +10,7 @@ import tempfile
 import threading
 import time
 from pathlib import Path
-from statistics import median, quantiles
+from statistics import median
 
 import dns.message
 
@@ -103,15 +103,6 @@ def under_load(server, entries, disturb, options):
     )
 
 
-def timed(site, *arguments, repeats=1):
-    seconds = []
-    for _ in range(repeats):
-        began = time.perf_counter()
-        site.run(*arguments)
-        seconds.append(time.perf_counter() - began)
-    return f"{median(seconds):.2f} s"
-
-
 def resident_megabytes(server):
     pids = servers.children_of(server.process.pid)
     pages = max(int(Path(f"/proc/{pid}/statm").read_text().split()[1]) for pid in pids)
@@ -132,23 +123,11 @@ def start(site, entry, *, is_cached=True):
 def live_figures(site, count, options):
     entries = workloads.random_entries(4, count, seed=1)
     workloads.store_entries(site, entries)
-    starts = [start(site, entries[-1]) for _ in range(options.rounds)]
-    server = starts[-1][0]
-    yield "start to first right answer", f"{median(seconds for _, seconds in starts):.2f} s"
-    yield "a worker's memory", f"{resident_megabytes(server):.0f} MB"
-    delays = commit_to_answer(site, 300)
-    yield (
-        "commit to answer",
-        f"median {median(delays):.1f} ms, p99 {quantiles(delays, n=100)[-1]:.1f} ms",
-    )
+    server = servers.ours(site, files=False).await_answers(entries[-1])
     yield (
         "p99 during 1,000 writes a second",
         under_load(server, entries, lambda stop: write_steadily(site, stop), options),
     )
-    yield "`dnsbl report`", timed(site, "report", "224.255.0.1", repeats=9)
-    yield "`dnsbl explain`", timed(site, "explain", entries[0], repeats=3)
-    yield "`dnsbl list -l 20`", timed(site, "list", "-l", 20, repeats=3)
-    yield "`dnsbl list`", timed(site, "list")
 
 
 def file_figures(site, count, options):

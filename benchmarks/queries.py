@@ -24,10 +24,8 @@ class Data(NamedTuple):
 
 SUITES = {
     "1M file": Data(4, 10**6, 0, (("A", "dnsperf"), ("A", "udp"), ("TXT", "udp"), ("A", "tcp"))),
-    "1M file + 100k live": Data(4, 10**6, 10**5, (("A", "dnsperf"), ("A", "udp"), ("mix", "udp"))),
-    "1M live": Data(4, 0, 10**6, (("A", "udp"),), with_knot=False),
+    "1M file + 100k live": Data(4, 10**6, 10**5, (("A", "dnsperf"), ("mix", "udp"))),
     "10M file": Data(4, 10**7, 0, (("A", "udp"),), with_knot=False),
-    "IPv6 100k file": Data(6, 10**5, 0, (("A", "udp"),)),
 }
 
 
