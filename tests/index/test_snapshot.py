@@ -23,7 +23,7 @@ from dnsbl_server.index.zone_table import build_zone_table
 from dnsbl_server.model import ALLOW, LOCAL, Author, Change, Listing
 from dnsbl_server.nameserver.responder import respond
 from dnsbl_server.native._engine import Snapshot
-from dnsbl_server.store import backup, entries, listings, open_store
+from dnsbl_server.store import entries, listings, open_store
 from dnsbl_server.targets import Network, network_from_key, parse_target
 from tests.support import zone_tables
 from tests.support.zone_tables import CLIENTS, NOW
@@ -192,7 +192,7 @@ def test_the_copy_does_not_outlive_a_return_to_an_older_database(site, how):
     ban(site, 1)
     assert listed_after_a_start(site) == [0, 1]
     if how == "restored":
-        asyncio.run(backup.restore(older, site.database, site.directory / "former.db"))
+        site.run("restore", older)
     else:
         shutil.copy(older, site.database)
     later = [2, 3] if how.endswith("further") else []
