@@ -26,6 +26,7 @@ from dnsbl_server.filewatch import FileWatch
 from dnsbl_server.index.compiled import from_image
 from dnsbl_server.index.plan import ServerMode
 from dnsbl_server.lists import loader
+from dnsbl_server.lists.cache import rung_alarm
 from dnsbl_server.service.context import map_image
 from dnsbl_server.service.forking import Child, Closable
 from dnsbl_server.service.heartbeat import MISSED_BEATS
@@ -33,6 +34,7 @@ from dnsbl_server.service.heartbeat import MISSED_BEATS
 log = logging.getLogger(__name__)
 
 SETTLE_SECONDS = 0.2  # between two looks at a file that is changing
+UNPROMPTED_TICKS = 5  # between looks at files of which inotify has said nothing
 MAX_COMPILERS = 4
 MAX_RETRY_SECONDS = 300
 _UNTRIED = object()
@@ -46,6 +48,7 @@ class ListSlot:
         self.job: Child | None = None
         self.is_due = True
         self.was_tried = False
+        self.goes_by_clock = True  # it can fall due without a change to its files
         self.started = 0.0
         self._retry_at = math.inf
         self._stopped_looks = 0
@@ -110,6 +113,8 @@ class ListSlot:
         if self._draft:
             self._draft.close()
         self.job, self._draft, self.was_tried = None, None, True
+        alarm = self._cache and rung_alarm(self._cache, self.settings, math.inf)
+        self.goes_by_clock = bool(self.settings.source or self.error or alarm)
 
     def _compile(self, draft: BinaryIO, pipe: Connection) -> None:
         if self.was_tried:
@@ -137,7 +142,7 @@ class ListSlots:
     def __init__(self, mode: ServerMode, check_interval: float | None) -> None:
         """Files are looked at every `check_interval` seconds; if that is 0, only on a proposal.
 
-        If it is None, they are looked at when they change, and at each tick.
+        If it is None, they are looked at when they change, and every few ticks.
         """
         self.serving: dict[str, ListSlot] = {}
         self.awaited: set[ListSlot] = set()  # those that the proposal still waits for
@@ -145,6 +150,7 @@ class ListSlots:
         self._mode, self._check_interval = mode, check_interval
         self._checked = time.monotonic()
         self._watch = FileWatch() if check_interval is None else None
+        self._ticks = 0
         self._is_stirred = False  # a file may have changed since the last look
 
     def propose(self, config: Config) -> None:
@@ -181,8 +187,10 @@ class ListSlots:
             self._is_stirred = True  # one may have changed before it was watched
 
     def tick(self) -> None:
-        self._is_stirred |= self._watch is not None
+        self._ticks += 1
         for slot in self._slots():
+            if self._watch and (slot.goes_by_clock or not self._ticks % UNPROMPTED_TICKS):
+                self._is_stirred = True
             slot.look_at_compiler()
 
     def watched(self) -> list[int]:

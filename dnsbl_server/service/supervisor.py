@@ -2,6 +2,7 @@
 
 import logging
 import os
+import select
 import signal
 import socket
 import struct
@@ -10,7 +11,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
-from multiprocessing.connection import Connection, wait
+from multiprocessing.connection import Connection
 
 from dnsbl_server import systemd
 from dnsbl_server.config import Config
@@ -45,6 +46,14 @@ class _Process:
     acknowledged: int = -1
     leaving: float | None = None  # when it was asked to end
     heartbeat: Heartbeat = field(default_factory=Heartbeat)
+
+
+def _readable(descriptors: list[int], seconds: float) -> set[int]:
+    """Those with data, or at their end. A selector costs more, at every idle tick."""
+    poll = select.poll()
+    for descriptor in descriptors:
+        poll.register(descriptor, select.POLLIN)
+    return {descriptor for descriptor, _ in poll.poll(max(0, 1000 * seconds))}
 
 
 class Supervisor:
@@ -231,17 +240,18 @@ class Supervisor:
             process.child.pipe: name for name, process in self._processes.items() if process.child
         }
         watched = self._lists.watched()
-        readable = wait(
-            [*slots, *names, *self._dying, *watched, self._wakeup[0]], self._seconds_to_sleep()
-        )
-        if watched and watched[0] in readable:
+        pipes, wakeup = [*slots, *names, *self._dying], self._wakeup[0].fileno()
+        descriptors = [*(pipe.fileno() for pipe in pipes), *watched, wakeup]
+        ready = _readable(descriptors, self._seconds_to_sleep())
+        readable = {pipe for pipe in pipes if pipe.fileno() in ready}
+        if watched and watched[0] in ready:
             self._lists.hear()
         for pipe in self._dying.keys() & readable:
             try:
                 pipe.recv()
             except (EOFError, OSError):
                 self._dying.pop(pipe).reap()
-        if self._wakeup[0] in readable:
+        if wakeup in ready:
             self._wakeup[0].recv(4096)
         for pipe in slots.keys() & readable:
             self._generation += self._lists.take(slots[pipe])
