@@ -66,6 +66,12 @@ KNOWN = (CLEAR | ACCESS_TABLE) | _table(
     ENDED="expired, inactive, disabled, deleted",
     BLOCK="black, bad, listed, refuse, dropped",
 )
+# In a column of statuses or categories, where `relay` or `monitor` may be why it is listed.
+OF_A_STATUS = {
+    word: action
+    for word, action in KNOWN.items()
+    if word in CLEAR or (word not in ACCESS_TABLE and action in (Action.ALLOW, Action.ENDED))
+}
 # What a column of verdicts may say in place of an action.
 THREATS = ("spam", "malicious", "suspicious", "abuse", "malware", "phishing", "botnet", "attack")
 # What a column of actions is called.
@@ -108,14 +114,14 @@ def action_in(cell: str) -> Action | None:
 
 def action_of_name(name: str) -> Action | None:
     """What the name of a set, or of a JSON key, says about all that is in it."""
-    name = name.lower()
-    if re.search("(?<!dis)allow|white|(?<!un)trust|(?<!un)safe|permit", name):
+    name = re.sub(r"(net|ip(v?[46])?|cidr|addr(ess)?)[\W_]?block(?!list|ed)", "", name.lower())
+    if re.search("(?<!dis)allow|white|(?<!un)trust|(?<!un)safe|permit|false.?pos|benign", name):
         return Action.ALLOW
     if re.search("exclu|except|exempt|ignore|unb[la]", name):
         return Action.NEUTRAL
     if re.search("remov|delet|delist|expired", name):
         return Action.ENDED
-    return Action.BLOCK if re.search("(?<!net)block|black|deny|banned", name) else None
+    return Action.BLOCK if re.search("block|black|deny|banned", name) else None
 
 
 def fate_of(action: Action | None, use: Use) -> Fate:

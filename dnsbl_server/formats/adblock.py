@@ -13,6 +13,10 @@ from dnsbl_server.names import suffixes
 
 _HEADER = re.compile(r"\[(adblock|adguard|ublock)[^]]*\]", re.IGNORECASE)
 _RULE = re.compile(r"(?P<exception>@@)?\|\|(?P<host>[\w.-]+)\^\|?(?:\$(?P<options>.*))?")
+# An exception counts however loosely it names its host.
+_EXCEPTION = re.compile(
+    r"(?P<exception>@@)\|{0,2}(?:https?://)?(?P<host>[\w-]+\.[\w.-]+)[\^/]?\|?(?:\$(?P<options>.*))?"
+)
 _WHOLE = {"", "important", "all", "doc", "document"}  # options that narrow nothing
 
 
@@ -52,7 +56,7 @@ def _parse(line: str, context: Context, is_for_browsers: bool) -> Entry | NameEn
     # A DNS filter blocks a bare name. To a browser it is a piece of a URL, such as `banner.gif`.
     if not is_for_browsers and kind_of(line) is Kind.DOMAIN and line[0].isalnum():
         return NameEntry(parse_name(line))
-    rule = _RULE.fullmatch(line)
+    rule = _RULE.fullmatch(line) or _EXCEPTION.fullmatch(line)
     options = set((rule["options"] or "").lower().split(",")) if rule else set()
     if not rule or not (options <= _WHOLE or options == {"badfilter"}):
         context.left_out["about less than a whole domain"] += 1

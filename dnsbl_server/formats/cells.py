@@ -54,6 +54,7 @@ def number_in(text: str) -> int:
 
 def address_within(text: str) -> str:
     """The first thing anywhere in the text that looks like an address; empty if nothing does."""
+    text = text.replace("[.]", ".").replace("(.)", ".")  # as reports of threats write them
     return match[0] if (match := _ADDRESS_WITHIN.search(text)) else ""
 
 
@@ -70,6 +71,14 @@ def says_more(text: str, target: Network) -> bool:
     """Whether an address or network is anything but the target again, or the network around it."""
     other = network_of(text)
     return not (other and other.contains(target))
+
+
+def starts_with_part_of(text: str, target: Network) -> bool:
+    """Whether the text starts with an address or a network inside the target."""
+    part = network_of(text.partition(",")[0]) if text[0].isdigit() or ":" in text else None
+    if part is None or not target.contains(part) or part == target:
+        return False
+    return not (part.is_host and part.first == target.first)  # which only repeats the target
 
 
 def could_widen(host: Network, number: int) -> bool:

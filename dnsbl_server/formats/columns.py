@@ -19,7 +19,7 @@ from dnsbl_server.errors import InvalidValueError
 from dnsbl_server.formats import actions, cells, hosts
 from dnsbl_server.formats.actions import Action
 from dnsbl_server.formats.cells import ADDRESSES, Kind
-from dnsbl_server.formats.entries import field_name, parse_expiry
+from dnsbl_server.formats.entries import field_name, is_null, parse_expiry
 from dnsbl_server.targets import Network
 from dnsbl_server.text import quoted
 
@@ -36,7 +36,14 @@ DOMAINS = ("domain", "domainname", "hostname", "fqdn")
 _VICTIMS_TOO = ("target", "dstip")  # what a honeypot calls itself
 _FIRST = re.compile(r"(ip|range)?(first|start|begin|from|min|low)(ip)?(addr|address)?")
 _LAST = re.compile(r"(ip|range)?(last|end|stop|to|until|max|high)(ip)?(addr|address)?")
-_BYSTANDER = re.compile(r"report|sensor|server|gateway|broadcast|victim|dst|dest|honeypot|relay")
+_BYSTANDER = re.compile(
+    r"report(er|ing|edby)|sensor|server|gateway|broadcast|victim|dst|dest|honeypot|relay"
+)
+_OF_A_NETWORK = re.compile(r"gateway|broadcast")
+_OF_A_ROUTE = re.compile(r"bgp|route|announc")
+_ENDED_AT = re.compile(r"(delisted|unlisted|removed|deleted|unbanned|revoked)(at|on|date|time)")
+# These name a column of actions whatever it holds. `policy` and `access` are often something else.
+_SURE_LABELS = ("action", "decision", "verdict", "disposition", "permission")
 _LENGTH = re.compile(r"mask|prefix|cidr|subnet|netblock|^plen$")
 _NARROWER = re.compile(r"(ipv?|addr|address|host|hostname|prefix|cidr|network|range|url)(e?s)?")
 _SIZES = ("size", "addresses", "numaddresses")
@@ -47,8 +54,8 @@ _STATUS = re.compile(r"status|state|type|class|category|list|result|reputation|l
 _REASONS = ("reason", "txt", "sblid", "description", "asname")
 _EXPIRIES = ("expires", "expiry")
 _LOOSE_EXPIRY = re.compile(r"expir(es|y|ation|e)(at|on|date|time)?|valid(until|to)|until")
-TRUTHS = {"true": True, "yes": True, "y": True, "1": True}
-TRUTHS |= {"false": False, "no": False, "n": False, "0": False}
+TRUTHS = dict.fromkeys(("true", "t", "yes", "y", "1", "x"), True)
+TRUTHS |= dict.fromkeys(("false", "f", "no", "n", "0"), False)
 _CURRENT = ("active", "enabled")
 
 
@@ -62,8 +69,10 @@ class Column:
     # What is watched for, in a column that is left over.
     may_be_address: bool = True
     may_be_length: bool = True
+    may_be_inside: bool = False  # a part of the network that is the target
     words: dict[str, Action] = field(default_factory=lambda: actions.CLEAR)
     holds_actions: bool = False
+    leads_with_actions: bool = False  # as in `REJECT spam`
 
     def __str__(self) -> str:
         return f"column {quoted(self.name) if self.name else self.index + 1}"
@@ -114,6 +123,7 @@ class Layout:
     actions: list[Column] = field(default_factory=list)
     # Columns such as `whitelisted`, with what `true` and `false` say.
     flags: dict[Column, dict[bool, Action]] = field(default_factory=dict)
+    endings: list[Column] = field(default_factory=list)  # such as `delisted_at`
     watched: list[Column] = field(default_factory=list)
 
     def meanings(self) -> Iterator[tuple[str, Column]]:
@@ -123,7 +133,7 @@ class Layout:
         yield from ((meaning, column) for meaning, column in single.items() if column)
         yield from (("reason", column) for column in self.reasons)
         yield from (("expires", column) for column in self.expiries)
-        yield from (("action", column) for column in (*self.actions, *self.flags))
+        yield from (("action", column) for column in (*self.actions, *self.flags, *self.endings))
 
 
 def is_entry_header(names: Iterable[str]) -> bool:
@@ -179,13 +189,22 @@ def lay_out(columns: list[Column]) -> Layout:
             continue
         if flag := _as_flag(column):
             layout.flags[column] = flag
-        elif column.name_words[-1:] and column.name_words[-1] in actions.LABELS:
+        elif _ENDED_AT.fullmatch(column.key):
+            layout.endings.append(column)
+        elif _holds_actions(column):
             layout.actions.append(column)
         # A reason beside a code, as `export` writes them, is known to be no more than that.
         elif not (column in layout.reasons and (column.is_given or layout.code)):
             _watch(column, layout)
             layout.watched.append(column)
     return layout
+
+
+def _holds_actions(column: Column) -> bool:
+    label = "".join(column.name_words[-1:])
+    if label not in actions.LABELS:
+        return False
+    return column.is_given or label in _SURE_LABELS or any(map(actions.action_in, column.sample))
 
 
 def _named(columns: list[Column], keys: Iterable[str]) -> list[Column]:
@@ -273,10 +292,7 @@ def _wider_than_addresses(columns: list[Column]) -> list[Column]:
     is_of_systems = bool(_named(columns, ("asname", "rir"))) and all(
         x.key == "domain" for x in names
     )
-    has_narrower = any(
-        column.kind is not Kind.NUMBER and any(map(_NARROWER.fullmatch, column.name_words))
-        for column in columns
-    )
+    has_narrower = any(map(_is_narrower_than_as, columns))
     if systems and not has_narrower and (not names or (is_of_systems and systems[0].index == 0)):
         return systems[:1]
     names = [column for column in names if column.kind is Kind.DOMAIN]
@@ -291,6 +307,17 @@ def _wider_than_addresses(columns: list[Column]) -> list[Column]:
     raise InvalidValueError(
         'it is not clear what the row lists: name the field, as in columns = { target = "NAME" }'
     )
+
+
+def _is_narrower_than_as(column: Column) -> bool:
+    if column.key in ("indicator", "ioc", "iocvalue", "attacker"):
+        return True
+    if not any(map(_NARROWER.fullmatch, column.name_words)):
+        return False
+    # `ips` is a count, and `ip_int` an address written as a number.
+    is_singular = not {"ip", "addr", "address"}.isdisjoint(column.name_words)
+    is_address = is_singular and not _COUNT.search(column.key)
+    return column.kind is not Kind.NUMBER or is_address
 
 
 def _pairs(one: Column, other: Column) -> list[tuple[Network, Network]]:
@@ -311,12 +338,16 @@ def _is_inside(column: Column, around: Column) -> bool:
 
 
 def _ends(first: Column, last: Column) -> bool:
-    """Whether each row's second address is at or not far after its first, as in a range."""
+    """Whether each row's two addresses are close together, or are the bounds of whole blocks."""
+
+    def is_range(a: Network, b: Network) -> bool:
+        if not (a.is_host and b.is_host and a <= b):
+            return False
+        is_aligned = a.first % 256 == 0 and b.first % 256 == 255
+        return a.widened(a.length // 4 if is_aligned else a.length - 8).contains(b)
+
     pairs = _pairs(first, last)
-    return bool(pairs) and all(
-        a.is_host and b.is_host and a <= b and a.widened(a.length // 4).contains(b)
-        for a, b in pairs
-    )
+    return bool(pairs) and all(is_range(a, b) for a, b in pairs)
 
 
 def _is_length_of_range(column: Column, first: Column, last: Column) -> bool:
@@ -331,6 +362,8 @@ def _is_length(column: Column, target: Column) -> bool:
     is_named = bool(_LENGTH.search(column.key)) and not _COUNT.search(column.key)
     if column.is_given:
         return is_named or is_plainly_named
+    if _OF_A_ROUTE.search(column.key):
+        return False
     if column.kind in (Kind.MASK, Kind.LENGTH):
         is_named = True
     elif "mask" not in column.key and (column.has_addresses or _is_prose(column)):
@@ -363,18 +396,27 @@ def _starts_networks(target: Column) -> bool:
 def _holds_expiries(column: Column) -> bool:
     if not _LOOSE_EXPIRY.fullmatch(column.key):
         return False
+    # A few cells that cannot be read do not change what the column is: those rows are bad lines.
+    given = [cell for cell in column.sample if not is_null(cell)]
+    return not given or any(map(_is_expiry, given))
+
+
+def _is_expiry(cell: str) -> bool:
     try:
-        for cell in column.sample:
-            parse_expiry(cell)
+        parse_expiry(cell)
     except InvalidValueError:
         return False
     return True
 
 
 def _as_flag(column: Column) -> dict[bool, Action]:
-    words = [word for word in column.name_words if word != "is"]
-    if not all(cell.lower() in TRUTHS for cell in column.sample if cell):
+    words = [word for word in column.name_words if word not in ("is", "in", "on")]
+    given = [cell.lower() for cell in column.sample if not is_null(cell)]
+    # A count may be 0 or 1 too. One `yes` shows what the column is, whatever else is in it.
+    if not (set(given) <= TRUTHS.keys() or any(x in TRUTHS and x.isalpha() for x in given)):
         return {}
+    if column.key == "toids":  # MISP's mark of what is fit for automatic use
+        return {False: Action.NEUTRAL}
     for phrase in (" ".join(words), "".join(words[-1:]) if "." in column.name else ""):
         if phrase in _CURRENT:
             return {False: Action.ENDED}
@@ -394,16 +436,20 @@ def _watch(column: Column, layout: Layout) -> None:
     if layout.kind == "address" and column.key:
         is_explained = column.key in (*TARGETS, *_REASONS) or bool(_BYSTANDER.search(column.key))
         is_bound = any(pattern.fullmatch(column.key) for pattern in (_FIRST, _LAST))
+        column.may_be_inside = not (
+            is_bound or column.key in _REASONS or _OF_A_NETWORK.search(column.key)
+        )
         is_rival = target.key in _VICTIMS_TOO and column.kind is Kind.HOST
         could_matter = _ends(target, column) or (_is_inside(column, target) and not is_bound)
         column.may_be_address = (
             not _BYSTANDER.search(column.key) if is_rival else (could_matter and not is_explained)
         )
     if column.is_given or target.is_given or layout.kind == "domain":
-        column.may_be_address = False
+        column.may_be_address = column.may_be_inside = False
     elif layout.kind == "asn":
         column.may_be_address = column.key not in _REASONS
     is_count = bool(_COUNT.search(column.key)) and not _starts_networks(target)
+    is_count |= bool(_OF_A_ROUTE.search(column.key))
     is_settled = column.is_given or is_count or layout.length or layout.last or layout.size
     column.may_be_length = not (is_settled or cells.are_counts(_numbers(column, target)))
 
@@ -411,8 +457,14 @@ def _watch(column: Column, layout: Layout) -> None:
     found = [actions.KNOWN.get(phrase) for phrase in phrases if phrase]
     if column in layout.reasons:
         return
-    if Action.BLOCK in found and None not in found:
+    leading = filter(None, map(actions.leading_action, column.sample))
+    if any(said.action is Action.BLOCK and said.word.isupper() for said in leading):
+        column.leads_with_actions = column.holds_actions = True
+    if len(phrases) > 1 and all(
+        len(cell) == 2 and cell.isupper() for cell in column.sample if cell
+    ):
+        column.words = {}  # OK is Oklahoma here
+    elif Action.BLOCK in found and None not in found:
         column.words, column.holds_actions = actions.KNOWN, True
     elif Action.BLOCK in found or _STATUS.search(column.key) or not phrases.isdisjoint(_CURRENT):
-        ended = {word: x for word, x in actions.KNOWN.items() if x is Action.ENDED}
-        column.words, column.holds_actions = actions.CLEAR | ended, True
+        column.words, column.holds_actions = actions.OF_A_STATUS, True

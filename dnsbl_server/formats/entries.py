@@ -151,13 +151,20 @@ def listable(targets: Iterable[Target]) -> list[Target]:
     return result
 
 
+def is_null(cell: str) -> bool:
+    """Whether it is how a database or a spreadsheet writes no value."""
+    return cell.lower() in ("", "null", "none", "n/a", "na", "nan", "-", "\\n")
+
+
 def parse_expiry(text: str) -> int | None:
-    if text.lower() in _PERMANENT:
+    if text.lower() in (*_PERMANENT, "0") or is_null(text):
         return None
-    if re.fullmatch("[0-9]{10}", text):
-        return int(text)
+    if re.fullmatch("[0-9]{10}([0-9]{3})?", text):  # perhaps in milliseconds
+        return int(text[:10])
     try:
-        return min(int(datetime.fromisoformat(text.upper()).timestamp()), LAST_INSTANT)
+        return min(
+            int(datetime.fromisoformat(text.upper().replace(" UTC", "Z")).timestamp()), LAST_INSTANT
+        )
     except (ValueError, OverflowError):
         raise InvalidValueError(
             f"{quoted(text)} is not a time such as 2026-01-31 or 2026-01-31T08:00:00Z"

@@ -26,6 +26,7 @@ class Groups:
         self._wanted = [
             f".{'.'.join(map(field_name, x.split('.')))}." for x in context.settings.rows
         ]
+        self._has_wanted = False
         self._entered: dict[Path, Said | None] = {}
         self._listed: dict[str, Path] = {}  # by what is left of a name without its family
 
@@ -33,7 +34,15 @@ class Groups:
         if not self._wanted or path in self._entered:
             return True
         dotted = f".{'.'.join(map(field_name, path))}."
-        return any(wanted in dotted for wanted in self._wanted)
+        is_wanted = any(wanted in dotted for wanted in self._wanted)
+        self._has_wanted |= is_wanted
+        return is_wanted
+
+    def check_wanted(self) -> None:
+        """At the end of the file. Raises UnclearFileError."""
+        if self._wanted and not self._has_wanted:
+            names = " or ".join(map(quoted, self._context.settings.rows))
+            raise UnclearFileError(f"`rows` names {names}, but there is no such {self._noun}")
 
     def has_entered(self, path: Path) -> bool:
         return path in self._entered

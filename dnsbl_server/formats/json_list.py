@@ -12,7 +12,7 @@ from typing import NamedTuple
 from dnsbl_server.errors import InvalidValueError
 from dnsbl_server.formats import actions, json_walk
 from dnsbl_server.formats.actions import Said
-from dnsbl_server.formats.cells import Kind, kind_of
+from dnsbl_server.formats.cells import ADDRESSES, Kind, kind_of
 from dnsbl_server.formats.entries import (
     Context,
     CutShortError,
@@ -46,6 +46,11 @@ def claims(head: Sequence[str]) -> bool:
 def read(pieces: Lines, context: Context) -> Rows:
     rows = _flat_rows(pieces, context)
     first = list(islice(rows, SAMPLE_ROWS))
+    if len(first) == 1 and isinstance(lone := first[0][1], _Flat):
+        fields = dict(zip(map(field_name, lone.names), lone.cells, strict=True))
+        if error := fields.get("error", "").removeprefix("False"):
+            yield first[0][0], InvalidValueError(f"this is a reply with an error, {quoted(error)}")
+            return
     sample = ((row.names, row.cells) for _, row in first if isinstance(row, _Flat))
     reader = RowReader(context, sample)
     for number, row in chain(first, rows):
@@ -95,6 +100,7 @@ def _flat_rows(pieces: Lines, context: Context) -> Iterator[tuple[int, _Flat | I
         line = row.line
         wants_metadata = not (row.path or _SPAMHAUS_FIELDS.isdisjoint(map(str.lower, names)))
         yield line, _Flat(names, cells, groups.enter(row.path))
+    groups.check_wanted()
     if wants_metadata:
         yield line, CutShortError("the metadata line that ends a Spamhaus list is missing")
 
@@ -116,6 +122,8 @@ def _fields(row: Row) -> tuple[tuple[str, ...], list[str]]:
         pairs += _members(value, "", json_walk.MAX_DEPTH)
     elif isinstance(value, list):
         pairs += (("", _cell(item)) for item in value)
+    elif row.key and isinstance(value, bool):
+        pairs.append(("listed", _cell(value)))
     else:
         pairs.append(("" if row.key else "target", _cell(value)))
     if row.around:
@@ -134,9 +142,16 @@ def _members(value: dict[str, object], prefix: str, depth: int) -> Iterator[tupl
             yield from _members(item, f"{prefix}{key}.", depth - 1) if depth else ()
         elif not isinstance(item, list):
             yield prefix + key, _cell(item)
-        else:  # of several values, only an action could change what the row means
-            said = (x for x in item if isinstance(x, str) and actions.phrase_of(x) in actions.CLEAR)
-            yield f"{prefix}{key}[]", _cell(item[0]) if len(item) == 1 else next(said, "")
+        else:
+            yield f"{prefix}{key}[]", _cell(item[0]) if len(item) == 1 else _of_several(item)
+
+
+def _of_several(items: list[object]) -> str:
+    """Of several values, only an action or addresses could change what the row means."""
+    texts = [item for item in items if isinstance(item, str)]
+    if addresses := [text for text in texts[:2] if kind_of(text) in ADDRESSES]:
+        return f"{addresses[0]}, ..."
+    return next((text for text in texts if actions.phrase_of(text) in actions.CLEAR), "")
 
 
 def _cell(value: object) -> str:

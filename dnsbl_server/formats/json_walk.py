@@ -144,6 +144,7 @@ class Walker:
                 or self._holds_rows(item, inner, depth)
             ):
                 has_rows = True
+                self._is_wanted(inner)  # so that even an empty array is known to be there
                 yield from self._enter(item, inner, around, depth + 1)
             else:
                 self._at = end
@@ -171,7 +172,7 @@ class Walker:
         return around | {key: item}
 
     def _is_shared(self, key: str, item: object) -> bool:
-        if isinstance(item, dict | list):
+        if isinstance(item, dict | list) or _is_address(key):
             return False
         if field_name(key) in actions.LABELS:
             return bool(actions.action_in(str(item))) or self._is_inherited(key)

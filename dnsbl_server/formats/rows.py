@@ -17,6 +17,7 @@ from dnsbl_server.formats.entries import (
     Found,
     Name,
     NameEntry,
+    is_null,
     listable,
     parse_expiry,
     parse_targets,
@@ -210,6 +211,12 @@ class RowReader:
                 continue
             if not isinstance(target, Network):
                 is_another = column.may_be_address and bool(cells.address_within(cell))
+            elif (
+                column.may_be_inside
+                and not target.is_host
+                and cells.starts_with_part_of(cell, target)
+            ):
+                is_another = True
             elif not (column.may_be_address or column.may_be_length) or (
                 cell[0].isalpha() and ":" not in cell
             ):
@@ -243,15 +250,20 @@ def _watched(layout: Layout, row: list[str]) -> list[Column]:
 def _actions_elsewhere(layout: Layout, row: list[str]) -> Iterator[tuple[Said, bool]]:
     """Each with whether one was to be expected there."""
     for column, meanings in layout.flags.items():
-        if cell := row[column.index]:
+        if not is_null(cell := row[column.index]):
             if (truth := TRUTHS.get(cell.lower())) is None:
                 raise InvalidValueError(f"{quoted(cell)} in {column} is neither true nor false")
             if truth in meanings:
                 yield Said(meanings[truth], f"{column.name} = {cell}"), True
+    for column in layout.endings:
+        if not is_null(cell := row[column.index]) and cell != "0":
+            yield Said(Action.ENDED, column.name), True
     for column in _watched(layout, row):
         cell = row[column.index]
         if cell[:1].isalpha() and (action := column.words.get(actions.phrase_of(cell))):
             yield Said(action, cell), column.holds_actions
+        elif column.leads_with_actions and (said := actions.leading_action(cell)):
+            yield said, True
 
 
 def _first_of(columns: list[Column], row: list[str]) -> str:

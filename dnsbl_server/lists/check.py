@@ -68,7 +68,11 @@ def check_list(config: Config, name: str) -> ListCheck:
         messages.append(f"its $TIMESTAMP expired at {format_instant(compiled.expires or 0)}")
     if name not in lists_in_use(config):
         messages.append("no zone has it in its `lists` or `allowlists`, so it is not served")
-    is_sound = not (findings.bad_lines or findings.cut_short or has_expired)
+    # As when its rows are under a key such as `exceptions`, which is taken for holes.
+    is_idle = settings.use == "allowlist" and findings.left_out and not any(findings.sizes)
+    if is_idle := is_idle and not any(part.kind == "names" for part in compiled.parts):
+        messages.append("it allows nothing, since all of its rows are left out")
+    is_sound = not (findings.bad_lines or findings.cut_short or has_expired or is_idle)
     return ListCheck(name, summary, details, messages, is_sound)
 
 
@@ -108,7 +112,9 @@ def _details(compiled: CompiledList, settings: ListSettings) -> Iterator[str]:
     for why, count in findings.left_out.items():
         yield f"left out: {number_of(count, 'row')} {why}"
     names = [part.table for part in compiled.parts if part.kind == "names"]
-    addresses = [part.table for part in compiled.parts if part.kind == "addresses"]
+    addresses = [
+        part.table for part in compiled.parts if part.kind == "addresses" and part.subzones
+    ]
     if names or addresses:
         count = sum(map(_count_of_names, names))
         yield f"{verb} {', '.join(_space(findings.sizes, findings.shares, count)) or 'nothing'}"

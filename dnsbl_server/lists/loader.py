@@ -336,6 +336,9 @@ def _not_a_list(settings: ListSettings, new: CompiledList, old: CompiledList | N
     if old is None:
         return None
     before = findings_of(old)
+    keys = [[text for text in one.layout if text.startswith("rows of")] for one in (before, found)]
+    if settings.url and keys[0] and set(keys[0]).isdisjoint(keys[1]) and new.entries < 3:
+        return f"it seems to be a reply of another kind, without the {keys[0][0]}"
     has_shrunk = new.entries < old.entries >= settings.fewest_guarded
     if found.is_blank and not before.is_blank and has_shrunk:
         return "a file is empty (to empty one on purpose, leave a comment in it)"

@@ -56,7 +56,12 @@ def write_list(settings: ListSettings, file: IO[bytes], last: Path | None) -> tu
             failures.append(printable(f"{domain}: {error}"))
             rows += (row for row in earlier if row.endswith(ending))
             continue
-        rows += (f"{network}{ending}" for span in spans for network in networks_between(*span))
+        found = [f"{network}{ending}" for span in spans for network in networks_between(*span)]
+        lost = {row for row in earlier if row.endswith(ending)}.difference(found)
+        if lost and expansion.missing:  # RFC 7208 makes that an error, and not an empty record
+            failures.append(printable(f"{domain}: {expansion.missing}"))
+            found += sorted(lost)
+        rows += found
         remarks += (
             expansion.remarks if spans else [*expansion.remarks, f"{domain} lets nobody send"]
         )
@@ -75,6 +80,7 @@ class _Expansion:
         self, settings: ListSettings, resolver: dns.resolver.Resolver, deadline: float
     ) -> None:
         self.remarks: list[str] = []
+        self.missing = ""  # what is wrong with a record that it includes
         self._settings, self._resolver, self._deadline = settings, resolver, deadline
         self._lookups = self._networks = 0
         self._open: list[str] = []  # the records that are being expanded
@@ -104,6 +110,7 @@ class _Expansion:
         records = [words[1:] for words in map(str.split, texts) if words[:1] == ["v=spf1"]]
         if len(records) != 1:
             problem = f"{domain} has {'more than one' if records else 'no'} SPF record"
+            self.missing = problem
             raise InvalidValueError(problem) if self._open else _ExpansionError(problem)
         terms, redirects = list[str](), list[str]()
         for term in records[0]:

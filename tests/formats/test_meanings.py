@@ -379,3 +379,58 @@ def test_the_scanner_passes_over_nothing_that_python_would_find(tmp_path):
         text = "".join(f"{target.format(200, x % 200)}\n" for x in range(2000)) + "\n".join(lines)
         fast, slow = (f(tmp_path, text, format=format) for f in (compiled, compiled_by_python))
         assert findings_of(fast) == findings_of(slow) and to_image(fast) == to_image(slow)
+
+
+@pytest.mark.parametrize(
+    ("lines", "expected", "bad_lines"),
+    [
+        (f"ip,last_ip / {A},192.200.9.7", A, 0),
+        (f"from,to,size / {A},192.200.9.7,5", "", 1),
+        (f"reported_ip,network / {A},{NET}", "", 1),
+        (f"relay_ip,cidr / {A},{NET}", "", 1),
+        (f"client_ip,network / {A},{NET} / {B},203.0.113.0/24", "203.0.113.0/24", 1),
+        (f'{{"network":"{NET}","hosts":["{A}","192.0.2.2"]}}', "", 1),
+        (f'{{"network":"{NET}","except":["{A}","192.0.2.2"]}}', "", 1),
+        (f"network,gateway / {NET},{A}", NET, 0),
+        ("asn,ioc / 64500,192[.]0[.]2[.]1", "", 1),
+        ("AS64500 192[.]0[.]2[.]1", "", 1),
+        ("asn,ip_int / 64500,3221225985", "", 1),
+        (f"ip,whitelisted / {A},no / 192.0.2.2,yes / {B},NULL", BOTH, 0),
+        (f"ip,whitelisted / {A},no / 192.0.2.2,yes / {B},perhaps", A, 1),
+        (f"ip,in_whitelist / {A},f / {B},t", A, 0),
+        (f"ip,whitelisted / {A}, / {B},x", A, 0),
+        (f"ip,to_ids / {A},1 / {B},0", A, 0),
+        (f"ip,expires_at / {A},N/A / {B},2020-01-01 00:00:00 UTC", A, 0),
+        (f"ip,expires_at / {A},0 / {B},1577836800000 / 192.0.2.2,soon", A, 1),
+        (f"ip,status / {A},listed / 192.0.2.2,clean / {B},pending", BOTH, 0),
+        (f"{A},REJECT spam / {B},OK partner", A, 0),
+        (f"ip,listed_at,delisted_at / {A},2020-01-01, / {B},2020-01-01,2021-01-01", A, 0),
+        (f'{{"{A}":true,"{B}":false}}', A, 0),
+        (f'{{"{A}":"block","{B}":"allow"}}', A, 0),
+        (f'{{"blocked":["{A}"],"false_positives":["{B}"]}}', A, 0),
+        (f'{{"error":"quota exceeded","ip":"{B}"}}', "", 1),
+        (f"ip,last_access / {A},2026-01-01 / {B},2026-01-02", BOTH, 0),
+        (f"ip,policy / {A},PBL / {B},SBL", BOTH, 0),
+        (f"ip,country,state / {A},US,OK / {B},US,TX", BOTH, 0),
+        ("ip,bgp_prefix_len / 192.0.2.0,24", "192.0.2.0", 0),
+    ],
+)
+def test_odd_columns_never_list_more_than_was_meant(tmp_path, lines, expected, bad_lines):
+    found, problems = read(tmp_path, lines.replace(" / ", "\n") + "\n")
+    assert (found, len(problems)) == (expected, bad_lines), problems
+
+
+@pytest.mark.parametrize("rule", ["@@||ok.bad.example", "@@|ok.bad.example^", "@@ok.bad.example"])
+def test_a_loosely_written_exception_holds(tmp_path, rule):
+    result = compiled(tmp_path, f"||bad.example^\n||worse.example^\n{rule}\n")
+    assert said(result, "x.bad.example") and not said(result, "ok.bad.example")
+
+
+def test_blocks_of_addresses_are_no_action(tmp_path):
+    assert read(tmp_path, f'{{"ip_blocks":["{NET}"]}}\n', use="allowlist") == (NET, [])
+
+
+def test_rows_must_name_something(tmp_path):
+    assert read(tmp_path, '{"data":[]}\n', 'rows = "data"') == ("", [])
+    with pytest.raises(DnsblError, match="`rows` names 'dat', but there is no such key"):
+        read(tmp_path, f'{{"data":["{A}"]}}\n', 'rows = "dat"')

@@ -114,12 +114,13 @@ def test_lookups_are_limited(tmp_path, dns):
     assert len(dns.asked) == 6
 
 
-@pytest.mark.parametrize("fault", ["servfail", "include", "gone", "two"])
+@pytest.mark.parametrize("fault", ["servfail", "include", "gone", "two", "gone-include"])
 def test_a_domain_that_fails_keeps_its_networks_while_others_change(tmp_path, dns, fault):
     dns.spf = {"a.test": "v=spf1 include:c.test", "b.test": "v=spf1 ip4:198.51.100.1"}
     dns.spf["c.test"] = "v=spf1 ip4:192.0.2.1"
     (slot := slot_for(tmp_path, dns, "a.test", "b.test")).load()
     dns.spf["b.test"] = "v=spf1 ip4:198.51.100.2"
+    dns.spf["c.test"] = [] if fault == "gone-include" else dns.spf["c.test"]
     dns.broken = {"servfail": {"a.test"}, "include": {"c.test"}}.get(fault, set())
     dns.spf["a.test"] = {"gone": [], "two": ["v=spf1 a", "v=spf1 mx"]}.get(fault, dns.spf["a.test"])
     assert slot.load(HOUR - MINUTE) is None
