@@ -122,10 +122,11 @@ def _mention_of(subject: str | Network) -> Mention:
         return Mention(re.compile(pattern, re.IGNORECASE), [text])
     local, _, domain = map(re.escape, subject.rpartition("@"))
     # Also with a +tag, and as mailing lists and SRS write it inside their own sender addresses.
+    tag = r"(?:\+[^@=\s<>]*)?"
     forms = (
-        rf'(?<![\w.+%-])"?{local}(?:\+[^@\s<>]*)?"?@{domain}(?!\.?[\w-])',
-        rf"(?<![\w.]){local}={domain}(?!\.?\w)",
-        rf"(?<==){domain}={local}(?=@)",
+        rf"""(?<![\w.+%-])(?<!\w')"?{local}(?:\+[^@\s<>]*)?"?@{domain}(?!\.?[\w-])""",
+        rf"(?<![\w.])(?<!\w'){local}{tag}={domain}(?!\.?\w)",
+        rf"(?<==){domain}={local}{tag}(?=@)",
     )
     runs = re.findall(r"[!-?A-~]+", subject)  # of ASCII, without the @
     return Mention(re.compile("|".join(forms), re.IGNORECASE), runs)

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 from dnsbl_server.ingest.logfile import PACKED
 
-_NUMBER = r"[._-](?:[0-9][0-9T._-]*|old)"
+_MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
+_NUMBER = rf"[._-](?:(?:{_MONTH}[._-]?)?[0-9](?:[0-9T._-]|{_MONTH})*|old)"
 # Before an extension, a short number counts only after a dot: mx-2.log may be another host's log.
 _INNER_NUMBER = r"(?:\.[0-9]+|[._-](?=(?:[0-9]-?){6})[0-9][0-9T_-]*)"
 _ORIGINAL = re.compile(rf"(.+?)(?:{_INNER_NUMBER}(\.[^.]+)|{_NUMBER})(?:{PACKED})?")
@@ -25,6 +26,7 @@ class Copy(NamedTuple):
 def copies_in(directories: Iterable[Path], names: Collection[str]) -> list[Copy]:
     """The files that are named after a log with one of these names, newest first."""
     forms = [re.escape(name) + rf"{_NUMBER}(?:\.[a-z]+)??" for name in names]
+    forms += [re.escape(name) + f"(?={PACKED})" for name in names]
     for stem, extension in map(os.path.splitext, names):
         forms += [re.escape(stem) + _INNER_NUMBER + re.escape(extension)] if extension else []
     numbered, found = re.compile(rf"(?:{'|'.join(forms)})(?:{PACKED})?"), []

@@ -5,8 +5,11 @@ import glob
 import json
 import os
 import re
+import stat
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +23,8 @@ MAX_FILES = 256
 # A file that is new to a glob is read from its top, so a late look loses nothing.
 SEARCH_SECONDS = 5
 
+_PACKED = re.compile(rf"{PACKED}\Z")
+
 
 def is_glob(name: str) -> bool:
     return glob.escape(name) != name and not os.path.lexists(name)
@@ -30,10 +35,15 @@ def logs_matching(pattern: str, known: Sequence[str] = ()) -> list[str]:
     found = {name for name in glob.iglob(pattern) if not os.path.isdir(name)}
     logs = found.union(known)
     return sorted(
-        name
-        for name in found
-        if original_of(name) not in logs and not re.search(rf"{PACKED}\Z", name)
+        name for name in found if original_of(name) not in logs and not _PACKED.search(name)
     )
+
+
+def _statuses(names: Iterable[str]) -> Iterator[tuple[str, os.stat_result]]:
+    for name in sorted(names):
+        with suppress(OSError):
+            if stat.S_ISREG((status := os.stat(name)).st_mode):
+                yield name, status
 
 
 class FileSource:
@@ -51,6 +61,7 @@ class FileSource:
         self._since = 0
         self._searched_at = 0.0
         self._too_many = False
+        self._sizes: dict[tuple[str, int], int] = {}  # of what is named like a copy, by inode too
         self._position = ""
         self._watch: FileWatch | None = None
         self._watched: set[Path] = set()
@@ -97,7 +108,8 @@ class FileSource:
         self._since = saved["since"] if self.is_glob else 0
         for name, position in (saved["logs"] if self.is_glob else {self.name: saved}).items():
             self._add(name).resume(position)
-        self._searched_at = 0
+        if self.is_glob:
+            self._search()
         return []
 
     def _add(self, name: str) -> FollowedLog:
@@ -106,19 +118,43 @@ class FileSource:
 
     def _search(self) -> None:
         self._searched_at, self._too_many = time.monotonic(), False
-        for name in [name for name, log in self._logs.items() if log.is_gone()]:
-            self._logs.pop(name).close()
-            self._since = time.time_ns()
-        for name in logs_matching(self.name, list(self._logs)):
-            if name in self._logs:
-                continue
+        for name in self._new_logs():
             if len(self._logs) >= MAX_FILES:
                 self._too_many = True
                 break
-            # It may be a log that we follow, under a new name.
-            start = first_bytes(Path(name))
-            if not any(log.knows(start) for log in self._logs.values()):
-                self._add(name).resume([[], [], self._since])
+            self._add(name).resume([[], [], self._since])
+        for name in [name for name, log in self._logs.items() if log.is_gone()]:
+            self._logs.pop(name).close()
+            self._since = time.time_ns()
+
+    def _new_logs(self) -> Iterator[str]:
+        """Each may be a log that we follow, under a new name, so its first bytes are compared."""
+        logs = self._logs
+        names = logs_matching(self.name, list(logs))
+        for name, path in {**self._packed_unread(), **{name: name for name in names}}.items():
+            if name not in logs:
+                start = first_bytes(Path(path))
+                if not any(log.knows(start) for log in logs.values()):
+                    yield name
+        # A copy does not grow. If mx-2 does, it is another host's log and no copy of mx.
+        sizes, self._sizes = self._sizes, {}
+        for name, status in _statuses(set(glob.iglob(self.name)).difference(names, logs)):
+            self._sizes[key := (name, status.st_ino)] = status.st_size
+            if status.st_size > sizes.get(key, status.st_size) and not _PACKED.search(name):
+                start = first_bytes(Path(name))
+                if not any(log.is_reading(start) for log in logs.values()):
+                    yield name
+
+    def _packed_unread(self) -> dict[str, str]:
+        """Logs that were begun and compressed while we were stopped, and where each is now."""
+        paths = filter(_PACKED.search, glob.iglob(f"{self.name}.*"))
+        return {
+            name: path
+            for path, status in _statuses(paths)
+            if status.st_mtime_ns > self._since
+            and fnmatchcase(name := _PACKED.sub("", path), self.name)
+            and original_of(path) not in self._logs
+        }
 
     def _read(self) -> list[tuple[str, bytes]]:
         chunks, size = [], 0

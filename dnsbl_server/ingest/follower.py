@@ -6,7 +6,7 @@ import logging
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
-from itertools import chain
+from itertools import chain, groupby
 
 from dnsbl_server import categories
 from dnsbl_server.bans.recorder import Counted, Recorder
@@ -46,7 +46,6 @@ class Follower:
         self._claim = Claim(config, source.name)
         self._config, self._source, self._recorder, self._report = config, source, recorder, report
         self._database = Database(config.database, self._note_trouble)
-        self._run = duplicates.run_of(source.name)
         self._parsers: dict[str, LogParser] = {}
         self._state = self._saved = SourceState(source.name)
         self._saved_at = self.active_at = time.monotonic()
@@ -121,8 +120,8 @@ class Follower:
         passed = await self._source.open(self._saved.position, from_start=from_start)
         self._load_sessions(self._saved.sessions)
         now = int(time.time())
-        digests = [
-            observation.digest
+        seen = [
+            (origin, observation)
             for origin, lines in passed.chunks
             for observation in self._parser(origin).parse(lines, now).observations
         ]
@@ -130,9 +129,10 @@ class Follower:
         async def pass_over(store: Store) -> None:
             """An imported line that was passed over must not stand in for a new one like it."""
             async with store.write() as transaction:
-                await duplicates.are_new(transaction, self._run, digests)
+                for run, lines in self._runs(seen):
+                    await duplicates.are_new(transaction, run, [one.digest for _, one in lines])
 
-        if digests:
+        if seen:
             await self._database.run(pass_over)
         self._state = self._state._replace(problem="")
         self._parse(passed._replace(chunks=[]))
@@ -141,6 +141,12 @@ class Follower:
     @property
     def _is_glob(self) -> bool:
         return isinstance(self._source, FileSource) and self._source.is_glob
+
+    def _runs(self, seen: Seen) -> Iterator[tuple[int, Seen]]:
+        """Each file of a glob is a run, so a line that is logged to two of them counts once."""
+        is_glob = self._is_glob
+        for name, lines in groupby(seen, lambda one: one[0] if is_glob else self._source.name):
+            yield duplicates.run_of(name), list(lines)
 
     def _parser(self, origin: str) -> LogParser:
         """Each file of a glob has its own: a line that is split goes on in the same file."""
@@ -220,7 +226,9 @@ class Follower:
                 return None
             if self._saved.sessions and stored.heartbeat and not stored.sessions:
                 self._load_sessions("")  # they were erased, and must not be written back
-            counted = await self._recorder.record(transaction, self._run, seen)
+            counted = []
+            for run, lines in self._runs(seen):
+                counted += await self._recorder.record(transaction, run, lines)
             state = self._state._replace(
                 sessions=self._save_sessions(),
                 heartbeat=None if is_last else transaction.now,

@@ -107,6 +107,9 @@ class FollowedLog:
         """Whether a file that starts so is one that we have read, or are reading."""
         return any(_starts_as(text, start) for start in self._starts())
 
+    def is_reading(self, text: bytes) -> bool:
+        return any(_starts_as(text, _start_of(file.first_bytes())) for file in self._files())
+
     def read(self) -> bytes:
         appearance, position = self._appearance(), self.position()
         lines = self._next_lines()

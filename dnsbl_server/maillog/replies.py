@@ -28,6 +28,7 @@ COME_BACK = _any_of(
 )
 # RFC 3463: X.3 is our mail system, X.4.3 our directory server.
 FAULT_CODE = _any_of(r"^(?:[45].. )?(?:4\.3\.|5\.3\.[0-25]|[45]\.4\.3)")
+_DOWN = r"un(?:available|reachable)|not (?:available|reachable|running|responding)|down\b|offline"
 FAULT = _any_of(
     "configuration (?:error|problem)",
     "lookup (?:failure|problem)",
@@ -43,7 +44,9 @@ FAULT = _any_of(
     "recipient address rejected: unverified address",
     "address verification (?:problem|in progress)",
     "could not complete recipient verify",
-    r"(?:scann?er|scanning|clamd|spamd|anti-?virus)\W+(?:\w+ )?(?:failed|failure|unavailable)",
+    rf"(?:scann?er|scanning|clamd|spamd|anti-?virus)\W+(?:\w+ )?(?:failed|failure|{_DOWN})",
+    r"(?:spam|virus|malware|content)\W?(?:filter|check|scan|service)\w* "
+    rf"(?:\w+ ){{0,3}}(?:{_DOWN})",
     "(?:cannot|unable to|failed to) scan",
     # The ways of lists to refuse our resolver, which look like a listing of everyone.
     "(?:open|public) resolver",
@@ -63,6 +66,7 @@ PASSING_FAULT = _any_of(
     "timed? ?out",
     "connection refused|lost connection|no route to host|network is unreachable",
     "temporarily suspended",
+    _DOWN,
     "in progress",
     "lookup defer|did not complete",
 )
@@ -116,7 +120,12 @@ _POLICY = _any_of(
     "(?:authentication|encryption|starttls|tls) (?:is )?required|must issue a starttls",
     "header syntax|failing address|sender .{0,40}header|maximum allowed line length",
     "restricted characters|multi-recipient bounce",
-    "(?:attachment|extension|file type).{0,80} (?:not allowed|forbidden|blocked)",
+    "(?:attachment|extension|file type).{0,80} blocked",
+)
+# A rule about files judges no content, whatever the file is called and whatever the rule is for.
+_FILE_RULE = _any_of(
+    r"(?:attachment|extension|file (?:type|name)).{0,80} (?:not allowed|forbidden|may not)",
+    r"(?:cannot|can't|could not|not) be (?:checked|scanned)",
 )
 _PROTOCOL = _any_of(r"^(?:5.. )?5\.5\.1 protocol error", "improper use of smtp command pipelining")
 _SPAM = _any_of(r"\b(?:spam|ube\b|uce\b|junk|virus|malware|infected|phish|gtube|unsolicited)")
@@ -195,6 +204,8 @@ def _by_words(words: str, temporary: bool, by_filter: bool, keywords: Iterable[s
         return categories.PROTOCOL
     if _A_LIST.search(text):
         return categories.POLICY if _OF_THE_SENDER.search(text) else categories.BLOCKLIST
+    if _FILE_RULE.search(text):
+        return categories.POLICY
     if by_filter and (_SPAM.search(text) or any(word in words for word in keywords)):
         return categories.SPAM
     if _POLICY.search(text):

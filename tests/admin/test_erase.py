@@ -22,14 +22,20 @@ def ask(site, address, contact, message):
 
 def test_a_mail_address_leaves_the_files_and_the_answers(site):
     spellings = ["Alice@Example.NET", "alice+x@example.net", "list-alice=example.net@example.org"]
-    others = ["malice@example.net", "alice@example.net.example", "bob.alice@example.net"]
+    spellings += ["list-alice+x=example.net@example.org", "SRS0=a=b=example.net=alice+x@f.test"]
+    others = [
+        "o'alice@example.net",
+        "malice@example.net",
+        "alice@example.net.example",
+        "bob.alice@example.net",
+    ]
     lines = [reject(A, NOW, sender=sender) for sender in spellings + others]
     Desk(site).feed(lines)
     site.run("report", B, "--reason", "complaint of alice@example.net, twice")
     ask(site, B, "alice@example.net", "my phone is 555")
     site.serve()
     preview = site.json("erase", "<alice@example.net>")
-    assert (preview["log_lines"], preview["requests"], preview["mentions"]) == (3, 1, 2)
+    assert (preview["log_lines"], preview["requests"], preview["mentions"]) == (5, 1, 2)
     assert b"Alice@Example" in bytes_of(site)
     done = site.json("erase", "alice@example.net", "--yes", "--reason", "alice@example.net asked")
     assert done == preview | {"erased": True}
@@ -37,9 +43,9 @@ def test_a_mail_address_leaves_the_files_and_the_answers(site):
     assert not any(text.encode() in left for text in [*spellings, " alice@example.net", "is 555"])
     assert all(text.encode() in left for text in others)
     wait_until(lambda: site.lookup(B, "TXT") == ["complaint of [erased], twice"])
-    assert counts(site)[A] == 6 and Desk(site).feed(lines) == []
+    assert counts(site)[A] == 9 and Desk(site).feed(lines) == []
     (event,) = site.json("audit", "--action", "erase")
-    assert event["reason"] == "[erased] asked" and "3 log lines" in event["detail"]
+    assert event["reason"] == "[erased] asked" and "5 log lines" in event["detail"]
 
 
 def test_an_ip_address_keeps_only_its_listings_and_its_count(site):

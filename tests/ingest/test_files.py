@@ -239,6 +239,57 @@ def test_a_glob_takes_files_as_they_come_and_go(log, monkeypatch):
     assert log.losses == []
 
 
+@pytest.mark.parametrize("names", [("mx", "mx-2"), ("mx.log", "mx.2.log")])
+def test_a_glob_follows_a_live_log_that_is_named_like_a_copy(log, monkeypatch, names):
+    monkeypatch.setattr(files, "SEARCH_SECONDS", 0)
+    log.name = str(log.path.parent / "mx*")
+    for name in (*names, "mx.1"):
+        put(log, name, f"old in {name}\n".encode())
+    log.start()
+    assert log.read() == b""
+    with (log.path.parent / names[1]).open("ab") as file:
+        file.write(b"new\n")
+    assert log.read() == f"old in {names[1]}\nnew\n".encode()
+
+
+def test_a_glob_does_not_take_a_copy_that_is_being_made_for_a_log(log, monkeypatch):
+    monkeypatch.setattr(files, "SEARCH_SECONDS", 0)
+    log.name += "*"
+    log.append(text := b"a line\n" * 1000)
+    log.start()
+    for part in (text[:3500], text[3500:]):
+        log.append(part, ".1")
+        assert log.read() == b""
+
+
+def test_a_glob_reads_dated_logs_that_were_compressed_during_a_stop(log):
+    log.name = str(log.path.parent / "mail-*.log")
+    put(log, "mail-20260128.log.gz", gzip.compress(b"long ago\n"))
+    os.utime(log.path.parent / "mail-20260128.log.gz", (0, 0))
+    put(log, "mail-20260129.log", b"one\n")
+    log.start()
+    log.stop()
+    (log.path.parent / "mail-20260129.log").unlink()
+    put(log, "mail-20260129.log.gz", gzip.compress(b"one\ntwo\n"))
+    put(log, "mail-20260130.log.gz", gzip.compress(b"three\n"))
+    put(log, "mail-20260131.log", b"four\n")
+    log.start()
+    assert log.source.problem == ""
+    assert (log.read(), log.losses) == (b"two\nthree\nfour\n", [])
+
+
+@pytest.mark.parametrize("form", ["-{}Dec2026", "-Dec{}", ".2026-dec-{}"])
+def test_copies_may_be_named_by_the_month(log, form):
+    log.append(b"one\n")
+    log.start()
+    log.stop()
+    log.path.rename(f"{log.path}{form.format(18)}")
+    log.append(b"two\n", form.format(19))
+    log.append(b"three\n")
+    log.start()
+    assert (log.read(), log.losses) == (b"two\nthree\n", [])
+
+
 def test_a_glob_that_matches_nothing_says_so(log):
     log.name += "-*"
     log.start()

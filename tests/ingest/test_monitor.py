@@ -236,6 +236,16 @@ def test_it_goes_on_where_the_last_release_stopped(site, append, released):
     wait_for_counts(site, {A: 2, B: 1})
 
 
+def test_a_line_in_two_files_of_a_glob_counts_once(site):
+    site.configure('[ingest]\nlogs = ["*log"]')
+    logs = [site.write(name, "") for name in ("mainlog", "rejectlog")]
+    start(site)
+    for log in logs:
+        log.write_text(reject(A, T) * 2)
+    wait_until(lambda: state_of(site).lines == 4)
+    wait_for_counts(site, {A: 2})
+
+
 def test_the_files_of_a_glob_do_not_share_a_split_line(site):
     site.configure('[ingest]\nlogs = ["*.log"]')
     first, second = site.write("a.log", ""), site.write("b.log", "")

@@ -90,13 +90,31 @@ FILTERS = {
         "5.7.1 rejected by DMARC policy for spam.example",
         "5.7.0 Reject, id=1 - BANNED: spam report",
         "5.7.1 Attachment virus.exe is not allowed",
+        "5.7.1 Attachment name virus scan report.zip may not end with .zip",
+        "5.7.1 Encrypted archive cannot be checked for viruses",
     ],
     "own-list": ["5.7.1 Matched map: BLOCKLIST_MAP_IP"],
     "greylisting": ["4.7.1 Try again later", "4.7.1 Possible spam, greylisted"],
-    "our-fault": ["4.7.1 Service unavailable - try again later", "5.7.1 Virus scanner failed"],
+    "our-fault": [
+        "4.7.1 Service unavailable - try again later",
+        "5.7.1 Virus scanner failed",
+        "4.7.1 Spam filter unavailable",
+        "5.7.1 Spam filter is not running",
+        "5.7.1 Virus scanner is down",
+        "4.7.1 Spam check temporarily unavailable",
+        "4.7.1 Spam checking service not responding",
+        "4.7.1 Virus scanner offline",
+    ],
     "unknown": ["5.7.1 Command rejected", "5.7.1 No mail from spam.example please"],
 }
 OTHERS = [
+    (
+        postfix(
+            f'A1: reject: header Content-Type: a/b; name="spam log.zip" from c[{REAL}];'
+            " from=<a@b> to=<c@d> proto=ESMTP helo=<c>: 5.7.1 We take no spam log.zip"
+        ),
+        "policy",
+    ),
     (acl("relay not permitted"), "relay"),
     (acl("Unrouteable address"), "unknown-recipient"),
     (acl("Sender verify failed"), "name-check"),

@@ -38,6 +38,7 @@ _CHECK = regex(
     rf"reject: (?:header|body|mime-error) (.*) from (?:local|{_CLIENT})"
     rf"; from={_ADDRESS}(?: to={_ADDRESS})?(?: proto=\w++)?(?: helo=<([^<>\s]*+)>)?: (.*)\Z"
 )
+_FILE_NAME = regex(r'(?i:name)\*?="?([^";]++)')
 _ARRIVED = regex(rf"client={_CLIENT}")
 _DELIVERED = regex(rf"to={_ADDRESS}(?:, orig_to={_ADDRESS})?, ")
 _SASL = regex(rf"{_CLIENT}: SASL [\w-]+ authentication failed(?:: (.*?))?(?:, sasl_.*)?\Z")
@@ -191,8 +192,8 @@ def _content_check(line: Line, queue_id: str, text: str, sessions: Sessions) -> 
     content, name, client, _, sender, recipient, helo, reply = match.groups("")
     if not client:
         return passed_over("mail from this machine")
-    if len(value := content.partition(": ")[2] or content) > 3:
-        reply = reply.replace(value, "")
+    for quoted in (content.partition(": ")[2] or content, *_FILE_NAME.findall(content)):
+        reply = reply.replace(quoted, "") if len(quoted) > 3 else reply
     session = sessions.get(line, queue_id)
     return [
         LogEvent(
