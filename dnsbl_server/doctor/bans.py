@@ -20,8 +20,8 @@ _ADVICE = {
 _TELLING_REJECTIONS = 20
 
 
-async def check(reader: Reader, now: int, config: Config | None = None) -> list[Result]:
-    return [*await _pauses(reader, now), *(await _good_mail(reader, config, now) if config else ())]
+async def check(reader: Reader, now: int, config: Config) -> list[Result]:
+    return [*await _pauses(reader, now), *await _good_mail(reader, config, now)]
 
 
 async def _good_mail(reader: Reader, config: Config, now: int) -> list[Result]:
