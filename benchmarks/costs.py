@@ -3,6 +3,7 @@ in the same run, and the start, memory and delay of a server with a million live
 
 import argparse
 import compileall
+import os
 import tempfile
 import time
 from contextlib import ExitStack, contextmanager
@@ -10,7 +11,7 @@ from pathlib import Path
 from statistics import median, quantiles
 
 import dnsbl_server
-from benchmarks import freshness, queries, workloads
+from benchmarks import freshness, queries, servers, workloads
 from benchmarks.queries import OURS, Data
 from dnsbl_server.filewatch import TICK_SECONDS
 from tests.support.site import Site
@@ -97,6 +98,7 @@ def live(options):
             report(f"1M live: {figure} to first answer", seconds, " s", target, detail)
             memory = freshness.resident_megabytes(server)
             report(f"1M live: a worker's memory after a {figure}", round(memory), " MB", 100)
+        os.sched_setaffinity(0, {servers.CLIENT_CORE})
         delays = freshness.commit_to_answer(site, 1000)
         detail = f"median {median(delays):.1f} ms, of {len(delays):,} commits"
         report("1M live: commit to answer, p99", quantiles(delays, n=100)[-1], " ms", 5, detail)

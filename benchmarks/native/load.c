@@ -112,8 +112,8 @@ int main(int count, char **arguments)
         setsockopt(fds[i], IPPROTO_TCP, TCP_NODELAY, &on, sizeof on);
         epoll_ctl(poller, EPOLL_CTL_ADD, fds[i], &(struct epoll_event){EPOLLIN, {.u32 = (uint32_t)i}});
     }
-    double start = now(), time;
-    for (int turn = 0; (time = now()) < start + seconds + (received < sent);) {
+    double start = now(), time, patience = seconds < 3 ? seconds / 3 : 1; /* for the last replies */
+    for (int turn = 0; (time = now()) < start + seconds + (received < sent ? patience : 0);) {
         if (time < start + seconds && rate)
             for (int i = 0; i < GROUP && sent < (time - start) * rate; i++)
                 send_queries(fds[turn++ % sockets], 1, tcp, time);
