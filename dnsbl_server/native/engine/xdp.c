@@ -145,6 +145,8 @@ static bool is_open(const Queue *self)
     return self->fd >= 0;
 }
 
+static uint8_t *frame_of(const Queue *self, uint32_t slot) { return self->area + (size_t)(SLOTS + slot % SLOTS) * FRAME_BYTES; }
+
 /* The frame of a slot of the transmit ring; NULL if the kernel still has it. */
 static uint8_t *free_frame(Queue *self, uint32_t slot)
 {
@@ -153,7 +155,7 @@ static uint8_t *free_frame(Queue *self, uint32_t slot)
         if (slot - *self->rings[COMPLETION].consumer >= SLOTS)
             return NULL;
     }
-    return self->area + (size_t)(SLOTS + slot % SLOTS) * FRAME_BYTES;
+    return frame_of(self, slot);
 }
 
 static void fill_slot(Queue *self, uint32_t slot, uint8_t *out, Bytes head, size_t size)
@@ -211,6 +213,8 @@ static int answer_batch(Queue *self, Engine *engine, PyObject *odd, Py_ssize_t r
     bool well = true;
     for (Frame *frame = frames; well && frame < frames + count; frame++) {
         uint8_t *out = free_frame(self, slot);
+        for (int line = 0; line < 3; line++) /* a frame has left the cache by the time its turn comes again */
+            __builtin_prefetch(frame_of(self, slot + 3) + 64 * line, 1);
         ptrdiff_t size = out ? respond(engine, frame->packet, &frame->client, now, false, out + frame->head.size) : NO_REPLY;
         if (size > 0)
             fill_slot(self, slot++, out, frame->head, (size_t)size);
