@@ -107,9 +107,9 @@ def measure(name, site, entries, options):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--entries", type=int, default=1_000_000)
-    parser.add_argument("--seconds", type=float, default=3)
-    parser.add_argument("--rounds", type=int, default=5)
-    parser.add_argument("--window", type=int, default=128)
+    parser.add_argument("--seconds", type=float, default=2)
+    parser.add_argument("--rounds", type=int, default=7)
+    parser.add_argument("--window", type=int, default=512)
     options = parser.parse_args()
     entries = workloads.random_entries(4, options.entries, seed=1)
     runs = {"rbldnsd": [], "sockets": [], "xdp": []}

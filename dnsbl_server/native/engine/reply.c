@@ -12,8 +12,8 @@ static Writer begin(const Query *query, int rcode, uint8_t *out)
 {
     size_t size = HEADER_BYTES + (size_t)query->name.size + 5;
     memcpy(out, query->packet, size);
-    out[FLAGS] = (uint8_t)(F_QR | (rcode == NOERROR || rcode == NXDOMAIN ? F_AA : 0) | (out[FLAGS] & F_RD));
-    out[MORE_FLAGS] = (uint8_t)((out[MORE_FLAGS] & F_CD) | rcode);
+    out[FLAGS] = (uint8_t)(F_QR | (rcode == NOERROR || rcode == NXDOMAIN ? F_AA : 0) | (query->packet[FLAGS] & F_RD));
+    out[MORE_FLAGS] = (uint8_t)((query->packet[MORE_FLAGS] & F_CD) | rcode);
     set16(out + ADDITIONAL_COUNT, 0);
     return (Writer){out, size, query->limit - (query->edns ? OPT_BYTES : 0), false};
 }
