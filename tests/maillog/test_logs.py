@@ -112,7 +112,12 @@ def test_a_log_gives_the_same_however_it_is_read(path):
 def test_what_the_last_release_counted_is_counted_alike_and_once(
     site, make_site, released, profile
 ):
-    log = site.write("mail.log", b"".join(path.read_bytes() for path in sorted(DATA.glob("*.log"))))
+    paths = sorted(DATA.glob("*.log"))
+    # Python 3.11.2 matches this wrongly, and there the last release misses Exim's lines.
+    probe = "import re; print(re.match('(?:ab?c)*+', 'aca')[0])"
+    if subprocess.check_output([released.with_name("python"), "-c", probe]) != b"ac\n":
+        paths.remove(DATA / "exim.log")
+    log = site.write("mail.log", b"".join(path.read_bytes() for path in paths))
     fresh = make_site()
     for one in (site, fresh):
         one.configure(f'[ingest]\nprofile = "{profile}"\nsasl = true')
