@@ -47,6 +47,7 @@ def test_a_typo_costs_a_good_sender_nothing_and_a_relay_attempt_is_refused(postf
     site, machine, caught_up = postfix
     for _ in range(3):
         send(UNLISTED)
+    caught_up("(queue active)", 3)  # after a reload, qmgr may be a moment late
     for _ in range(5):
         assert offer_mail(UNLISTED, recipient="alcie@example.test")[0] == 550
     for client in (UNLISTED, RELAYER):

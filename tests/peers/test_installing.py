@@ -27,6 +27,12 @@ def pythons():
     return [found[name] for name in sorted(found) if name >= "python3.11"]
 
 
+def pip_of(python, venv):
+    """Its own, because an old pip does not run on a new Python."""
+    output_of(python, "-m", "venv", venv)
+    return [venv / "bin/python", "-m", "pip"]
+
+
 @pytest.fixture(scope="module")
 def wheel(tmp_path_factory):
     """Built from the sdist by the newest Python, whose headers assume most."""
@@ -37,7 +43,7 @@ def wheel(tmp_path_factory):
         shutil.copy(ROOT / name, source / name)
     output_of(sys.executable, "-m", "build", "--sdist", "--outdir", directory, source)
     shutil.rmtree(source)
-    pip = [sys.executable, "-m", "pip", "--python", pythons()[-1]]
+    pip = pip_of(pythons()[-1], directory / "venv")
     output_of(*pip, "wheel", "--no-deps", "-w", directory, *directory.glob("*.tar.gz"))
     (built,) = directory.glob("*-cp311-abi3-*.whl")
     return built
@@ -45,8 +51,7 @@ def wheel(tmp_path_factory):
 
 @pytest.mark.parametrize("python", pythons(), ids=lambda path: path.name)
 def test_the_wheel_works_outside_the_checkout(tmp_path, wheel, python):
-    output_of(python, "-m", "venv", "--without-pip", tmp_path / "venv")
-    pip = [sys.executable, "-m", "pip", "--python", tmp_path / "venv/bin/python"]
+    pip = pip_of(python, tmp_path / "venv")
     output_of(*pip, "install", "--use-pep517", "--no-compile", wheel)
     dnsbl, port = tmp_path / "venv/bin/dnsbl", free_port()
 

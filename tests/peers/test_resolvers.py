@@ -125,7 +125,7 @@ def test_a_really_full_disk(site, tmp_path):
     site.write("big.txt", "".join(f"198.18.{n >> 8}.{n & 255}\n" for n in range(20_000)))
     (site.directory / "small").mkdir()
     site.config.write_text('database = "small/dnsbl.db"\n' + site.config.read_text())
-    set_up = "mount -t tmpfs -o size=1m small small && $0 report 192.0.2.1 && exec $0 serve"
+    set_up = "mount -t tmpfs -o size=2m small small && $0 report 192.0.2.1 && exec $0 serve"
     command = [program("unshare"), "--mount", "sh", "-c", set_up, DNSBL]
     with Process(command, tmp_path / "log", cwd=site.directory) as server:
         server.wait_for_log("ready")
@@ -134,5 +134,9 @@ def test_a_really_full_disk(site, tmp_path):
             [*inside, DNSBL, "import", "big.txt"], capture_output=True, text=True
         )
         assert result.returncode == 1
-        assert "the disk is full; nothing was changed" in result.stderr
-        assert (site.lookup("192.0.2.1"), site.lookup("198.18.0.1")) == (["127.0.0.2"], [])
+        said = re.search(r"the disk is full; the first ([\d,]+) of 20,000 entries", result.stderr)
+        assert said, result.stderr
+        count = int(said[1].replace(",", ""))
+        last, following = (f"198.18.{n >> 8}.{n & 255}" for n in (count - 1, count))
+        site.wait_for(last, ["127.0.0.2"])
+        assert (site.lookup("192.0.2.1"), site.lookup(following)) == (["127.0.0.2"], [])
