@@ -79,9 +79,8 @@ async def import_entries(
             except (DnsblError, asyncio.CancelledError) as error:
                 if not start:
                     raise
-                cause = str(error).replace("; nothing was changed", "") or "interrupted"
                 raise DnsblError(
-                    f"{cause}; the first {start:,} of {len(entries):,}"
+                    f"{str(error) or 'interrupted'}; the first {start:,} of {len(entries):,}"
                     " entries are in, and importing the file again adds the rest"
                 ) from None
             on_progress(min(start + BATCH, len(entries)))

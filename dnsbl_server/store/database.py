@@ -43,7 +43,7 @@ _KEYS_PER_STATEMENT = 900
 _ROWS_PER_STATEMENT = 500
 _CAUSES = {
     sqlite3.SQLITE_BUSY: "another process keeps the database locked",
-    sqlite3.SQLITE_FULL: "the disk is full; nothing was changed",
+    sqlite3.SQLITE_FULL: "the disk is full, so a change was not saved",
     sqlite3.SQLITE_CORRUPT: "the database is damaged; restore a backup",
     sqlite3.SQLITE_NOTADB: "the file is damaged or is not a database",
     sqlite3.SQLITE_CANTOPEN: "cannot open it; check the directory and its permissions",

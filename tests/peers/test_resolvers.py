@@ -134,7 +134,7 @@ def test_a_really_full_disk(site, tmp_path):
             [*inside, DNSBL, "import", "big.txt"], capture_output=True, text=True
         )
         assert result.returncode == 1
-        said = re.search(r"the disk is full; the first ([\d,]+) of 20,000 entries", result.stderr)
+        said = re.search(r"disk is full.*; the first ([\d,]+) of 20,000 entries", result.stderr)
         assert said, result.stderr
         count = int(said[1].replace(",", ""))
         last, following = (f"198.18.{n >> 8}.{n & 255}" for n in (count - 1, count))
