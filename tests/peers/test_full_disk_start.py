@@ -61,6 +61,8 @@ def test_what_a_crash_left_in_the_log_is_served_on_a_full_disk(small):
     small.run("delist", "192.0.2.1")
     small.run("report", "192.0.2.2")
     server.kill()
+    # A worker that is still dying would free the file's room only after the disk has been filled.
+    os.truncate(f"{small.database}-shm", 0)
     os.unlink(f"{small.database}-shm")
     assert os.path.getsize(f"{small.database}-wal")
     fill(small.database.parent, 1 << 20)
