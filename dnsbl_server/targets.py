@@ -8,6 +8,7 @@ from typing import Literal, NamedTuple
 
 from dnsbl_server.errors import InvalidValueError
 from dnsbl_server.text import quoted
+from dnsbl_server.tuples import make
 
 Kind = Literal["address", "prefix", "asn"]
 
@@ -71,10 +72,11 @@ class Network(NamedTuple):
 
     def widened(self, length: int) -> "Network":
         """The enclosing network of that length, or this one if it is wider already."""
-        if length >= self.length:
+        version, first, own = self
+        if length >= own:
             return self
-        shift = BITS[self.version] - length
-        return Network(self.version, self.first >> shift << shift, length)
+        shift = BITS[version] - length
+        return make(Network, (version, first >> shift << shift, length))
 
     def __str__(self) -> str:
         address = socket.inet_ntop(_FAMILY[self.version], self.packed)
@@ -104,12 +106,14 @@ def from_key(key: bytes) -> Target:
 
 
 def network_from_key(key: bytes) -> Network:
-    return Network(key[0], int.from_bytes(key[1:-1]), key[-1])
+    return make(Network, (key[0], int.from_bytes(key[1:-1]), key[-1]))
 
 
 def key_range(network: Network) -> tuple[bytes, bytes]:
     """Bounds, for SQL's BETWEEN, on the keys of the network and of everything inside it."""
-    return network.key, Network.host(network.version, network.last).key
+    version, first, length = network
+    bits = BITS[version]
+    return network.key, make(Network, (version, first + (1 << bits - length) - 1, bits)).key
 
 
 def parse_address(text: str) -> Network:

@@ -39,6 +39,7 @@ from dnsbl_server.store import (
 from dnsbl_server.store.allowlist import Allowlist
 from dnsbl_server.targets import Asn, Network, Target
 from dnsbl_server.times import DAY, format_instant
+from dnsbl_server.tuples import make
 
 MAX_KEPT_CHARACTERS = 1000
 MAX_RECENT_BANS = 5000  # that a pause can take back
@@ -127,10 +128,10 @@ class Recorder:
         unrouted = {version: policy.place(version, None) for version in (4, 6)}
         places = {
             a: policy.place(a.version, found[a]) if a in found else unrouted[a.version]
-            for a in {subjects[observation.client] for _, observation in seen}
+            for a in map(subjects.__getitem__, {observation.client for _, observation in seen})
         }
-        suspects = Counter(subjects[one.client] for _, one in seen if self.may_count(one))
-        earliest = min(now, *(observation.time for _, observation in seen))
+        suspects = Counter([subjects[one.client] for _, one in seen if self.may_count(one)])
+        earliest = min(now, *[observation.time for _, observation in seen])
         ledger = await self._open_ledger(transaction, allowed, places, earliest, suspects)
         batch = Batch(transaction, self._runs.setdefault(run, _Run(run)), subjects, places, ledger)
         await self.prepare(batch, seen)
@@ -163,7 +164,8 @@ class Recorder:
         offences = self.policy.profile.offences
         if offences is None or observation.rule == "trap":
             return bool(observation.rule)
-        return observation.category in (*offences, categories.UNKNOWN_RECIPIENT)
+        category = observation.category
+        return category in offences or category == categories.UNKNOWN_RECIPIENT
 
     def _excuse(self, client: Network, allowed: Allowlist) -> str:
         if self.policy.is_exempt(client):
@@ -311,7 +313,7 @@ class Recorder:
         """Puts a rejection on record, and up the ladders unless it is spared."""
         ledger, address = batch.ledger, batch.subjects[observation.client]
         rule = observation.rule or _RULES.get(category, "reject")
-        infraction = Infraction._make((
+        infraction = make(Infraction, (
             address, time, rule, source, observation.line[:MAX_KEPT_CHARACTERS], 0 if spared else 1,
             None, observation.digest, batch.run.number, observation.message, category, spared,
             observation.name,
@@ -329,7 +331,8 @@ class Recorder:
         bans, offence = ledger.changes[before:], observation
         if offence.rule != rule or offence.category != category:
             offence = offence._replace(rule=rule, category=category)
-        counted = Counted(source, offence, address, ledger.standings[address].infractions, bans)
+        count = ledger.standings[address].infractions
+        counted = make(Counted, (source, offence, address, count, bans))
         batch.counted.append(counted)
         for top in ledger.topped_prefixes[tops:]:
             batch.toppers[top.target] = counted

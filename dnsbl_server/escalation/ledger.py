@@ -37,6 +37,7 @@ from dnsbl_server.escalation.wording import name_ban
 from dnsbl_server.model import CODES, LOCAL, Author, Change, Listing, outlasts
 from dnsbl_server.targets import Kind, Network, Target
 from dnsbl_server.times import LAST_INSTANT
+from dnsbl_server.tuples import make
 
 ACTOR = "monitor"
 BAN = "ban"
@@ -106,7 +107,6 @@ class Infraction(NamedTuple):
 
 
 FRESH = Standing()
-_new = tuple.__new__  # makes a named tuple in half the time, where one is made for every line
 
 
 def prefix_of(address: Network, length: int) -> Network | None:
@@ -282,7 +282,7 @@ class Ledger:
         # It keeps its weight, to count if the delisting is purged, but no cause can take it back.
         self.infractions.append(infraction._replace(cause=None) if is_forgiven else infraction)
         self.changed.add(target)
-        length, asn = place or old.place
+        length, asn = place or (old.length, old.asn)
         if asn is None:
             asn = old.asn
         forget = self.policy.profile.forget
@@ -338,7 +338,7 @@ class Ledger:
             since, until = listing.since, (rung and listing.expires) or 0
         latest = time if time > old.latest else old.latest
         row = (count, latest, time, topped, since, until, old.delisted, length, asn, watched)
-        return _new(Standing, (*row, old.crowded))
+        return make(Standing, (*row, old.crowded))
 
     def _ban(
         self,
@@ -371,6 +371,6 @@ class Ledger:
         kind = target.kind
         reason, source = _public_reason(kind, rule, infraction.category, count), infraction.source
         row = (LOCAL, target, CODES[kind], reason, ACTOR, source, since, expires, None, False)
-        listing = self.listings[target] = _new(Listing, row)
-        self.changes.append(_new(Change, (BAN, listing, rule, name_ban(length))))
+        listing = self.listings[target] = make(Listing, row)
+        self.changes.append(make(Change, (BAN, listing, rule, name_ban(length))))
         return listing

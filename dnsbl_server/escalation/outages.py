@@ -12,7 +12,7 @@ A pause ends with the first accepted message that comes an hour after the last s
 else a day after it. A log that shows no accepted mail, such as a filter's own, starts none.
 """
 
-from collections import Counter, OrderedDict
+from collections import Counter
 from dataclasses import dataclass
 
 from dnsbl_server.targets import Network
@@ -45,8 +45,8 @@ class OutageWatch:
     def __init__(self) -> None:
         self.pauses: dict[str, Pause] = {}
         self.ended: list[Pause] = []
-        self._clients = OrderedDict[Network, str]()
-        self._good = OrderedDict[Network, tuple[int, str]]()
+        self._clients: dict[Network, str] = {}  # oldest first, as is the next
+        self._good: dict[Network, tuple[int, str]] = {}
         self._usual = Counter[str]()
         self._usual_total = 0
         self._shows_accepted_mail = False
@@ -84,7 +84,7 @@ class OutageWatch:
         leaving = clients.pop(address, None)
         clients[address] = cause
         if len(clients) > WINDOW:
-            _, leaving = clients.popitem(last=False)
+            leaving = clients.pop(next(iter(clients)))
         # A long outage must not become the usual.
         if leaving is not None and leaving not in self.pauses:
             self._usual[leaving] += 1
@@ -96,7 +96,7 @@ class OutageWatch:
             self._good.pop(address, None)
             self._good[address] = time, cause
             if len(self._good) > WINDOW:
-                self._good.popitem(last=False)
+                del self._good[next(iter(self._good))]
 
     def _good_senders_hit(self, cause: str, time: int) -> str:
         for fewest, seconds in GOOD_SENDERS_HIT:

@@ -92,7 +92,7 @@ class Policy:
         sites = {site_list(config, site) for zone in config.zones.values() for site in zone.sites}
         return sorted({LOCAL, *sites, *map(directory_list, config.directories)})
 
-    @property
+    @cached_property
     def learns_senders(self) -> bool:
         """Whether accepted mail has to be read."""
         return self.profile.good_senders or self.profile.providers or self.profile.pause

@@ -1,32 +1,32 @@
 """Parses a whole log into batches, each the size of one transaction."""
 
+import itertools
 import marshal
 import multiprocessing
 import os
 import select
 import signal
 import time
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from itertools import repeat
 from multiprocessing.connection import Connection
 from pathlib import Path
-from typing import Any, TypeVar
 
 from dnsbl_server.config import Config
 from dnsbl_server.errors import DnsblError
 from dnsbl_server.ingest.streams import whole_lines
 from dnsbl_server.maillog.parser import Fate, LogParser, Observation, Skipped
 from dnsbl_server.targets import Network
+from dnsbl_server.tuples import from_columns
 
 # Batches start small, so that recording can begin, and double up to this.
-MOST_OBSERVATIONS = 12_000
+# The largest keeps other writers waiting for about a second.
+MOST_OBSERVATIONS = 24_000
 MOST_BYTES = 64 * 1024**2
 # A pipe that is silent this long has its lines committed, since more may be long in coming.
 PIPE_PAUSE_SECONDS = 0.1
-
-T = TypeVar("T", bound=tuple[Any, ...])
 
 
 @dataclass
@@ -48,7 +48,7 @@ def add_skipped(total: dict[str, Skipped], more: dict[str, Skipped]) -> None:
 def batches_of(
     config: Config, path: Path, descriptor: int, *, with_fates: bool = False
 ) -> Iterator[Batch]:
-    parser, batch, wanted, parsed_bytes = LogParser(config), Batch(), MOST_OBSERVATIONS // 4, 0
+    parser, batch, wanted, parsed_bytes = LogParser(config), Batch(), MOST_OBSERVATIONS // 8, 0
     # A parser remembers what it has read, so the fates need one of their own.
     explainer = LogParser(config) if with_fates else None
 
@@ -104,7 +104,10 @@ def _send(batches: Iterator[Batch], sender: Connection, parents_end: Connection)
         try:
             for batch in batches:
                 clients, *others = list(zip(*batch.observations, strict=True)) or [()]
-                columns = list(zip(*clients, strict=True)), others
+                # Each client goes once, so that its lines share one object there as they do here.
+                numbers: dict[Network, int] = defaultdict(itertools.count().__next__)
+                which = list(map(numbers.__getitem__, clients))
+                columns = list(zip(*numbers, strict=True)), which, others
                 skipped = {reason: tuple(one) for reason, one in batch.skipped.items()}
                 counts = batch.lines, batch.understood, batch.size
                 sender.send_bytes(marshal.dumps((columns, counts, skipped)))
@@ -116,15 +119,12 @@ def _send(batches: Iterator[Batch], sender: Connection, parents_end: Connection)
 def _receive(receiver: Connection) -> Iterator[Batch]:
     try:
         while not isinstance(message := marshal.loads(receiver.recv_bytes()), str):
-            (clients, others), (lines, understood, size), skipped = message
-            observations = _rows(Observation, [_rows(Network, clients), *others])
+            (clients, which, others), (lines, understood, size), skipped = message
+            clients = map(from_columns(Network, clients).__getitem__, which)
+            observations = from_columns(Observation, [clients, *others])
             skipped = {reason: Skipped(*one) for reason, one in skipped.items()}
             yield Batch(observations, lines, understood, size, skipped)
     except (EOFError, OSError):
         message = "the process that parses the log ended early; import the log again"
     if message:
         raise DnsblError(message)
-
-
-def _rows(kind: type[T], columns: list[Any]) -> list[T]:
-    return list(map(tuple.__new__, repeat(kind), zip(*columns, strict=True)))

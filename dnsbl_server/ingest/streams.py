@@ -12,6 +12,7 @@ from pathlib import Path
 
 from dnsbl_server.compression import Limits, Read, unpacked_blocks
 from dnsbl_server.errors import DnsblError
+from dnsbl_server.native._marks import line_ends
 from dnsbl_server.textfile import wide_encoding
 
 BLOCK_BYTES = 256 * 1024
@@ -39,7 +40,7 @@ def whole_lines(path: Path, read: Read) -> Iterator[bytes]:
         lines, unfinished = (
             (unfinished + block[:end], block[end:]) if end else (b"", unfinished + block)
         )
-        number += lines.count(b"\n")
+        number += line_ends(lines)
         if len(unfinished) > BLOCK_BYTES:
             text = unfinished.lstrip(b"\0")
             if len(text) > BLOCK_BYTES // 2:

@@ -16,6 +16,7 @@ from dnsbl_server.maillog import programs
 from dnsbl_server.maillog.programs import Program
 from dnsbl_server.maillog.regex import regex
 from dnsbl_server.maillog.stamps import STAMP
+from dnsbl_server.tuples import make
 
 # No mail server writes a longer line.
 MAX_LINE_CHARACTERS = 16 * 1024
@@ -71,7 +72,7 @@ def split(text: str, containers: Collection[str] = ()) -> Header | None:
         return None
     if (match := _COMMON.match(text)) and (program := _plain_program(match[3])):
         stamp, host, tag, pid, message = match.groups()
-        return Header(program, stamp, host, tag, pid, message)
+        return make(Header, (program, stamp, host, tag, pid, message, ""))
     header = _plain(text)
     if header and header.tag and not (len(header.stamp) == 30 and header.stamp[-1] == "Z"):
         is_known = header.program and "/" in header.tag and not header.tag.startswith("docker/")

@@ -19,6 +19,7 @@ from dnsbl_server.maillog.sessions import Sessions
 from dnsbl_server.maillog.stamps import STAMP, StampReader
 from dnsbl_server.native._marks import lines_with
 from dnsbl_server.targets import Network, parse_address
+from dnsbl_server.tuples import make
 
 MAX_REPEATS = 1000
 # How many of a long run of lines are understood is estimated from this many.
@@ -199,7 +200,7 @@ class LogParser:
             when = outer[0], (when or outer)[1]
         time, label = when or (now, None)
         self.sessions.latest = time
-        return Line(text, time, label, host, tag, pid, message)
+        return make(Line, (text, time, label, host, tag, pid, message))
 
     def _report(self, event: LogEvent, line: Line, program: Program, now: int) -> str:
         """Makes the event an observation, or returns why it is none."""
@@ -254,25 +255,24 @@ class LogParser:
             recipient = self._judge.trap_in(event)
         if is_rejection and connection:
             self._places.setdefault(connection, []).append(len(self._found))
-        self._found.append(
-            Observation(
-                client,
-                line.time,
-                rule,
-                hide_keys(self._config, line.text) if self._config.access_keys else line.text,
-                digest,
-                message_number(queue_id, by_filter) if queue_id else None,
-                category,
-                event.name.lower(),
-                event.sender,
-                recipient,
-                event.authenticated,
-                crc32(connection.encode()) if connection else None,
-                cause,
-                event.temporary,
-                excuse,
-            )
+        fields = (
+            client,
+            line.time,
+            rule,
+            hide_keys(self._config, line.text) if self._config.access_keys else line.text,
+            digest,
+            message_number(queue_id, by_filter) if queue_id else None,
+            category,
+            event.name.lower(),
+            event.sender,
+            recipient,
+            event.authenticated,
+            crc32(connection.encode()) if connection else None,
+            cause,
+            event.temporary,
+            excuse,
         )
+        self._found.append(make(Observation, fields))
         return ""
 
     def _amend(self, event: LogEvent) -> None:
@@ -308,7 +308,7 @@ class LogParser:
             ]
 
     def _client(self, text: str) -> Network | None:
-        if len(self._clients) > 20_000:
+        if len(self._clients) > 50_000:
             self._clients.clear()
         try:
             client = self._clients[text] = parse_address(text.partition("%")[0])

@@ -185,8 +185,9 @@ def _put(table: dict[str, T], key: str, value: T, limit: int = MAX_REMEMBERED) -
     table.pop(key, None)
     table[key] = value
     if len(table) > 2 * limit:
-        for old in list(table)[:-limit]:
-            del table[old]
+        kept = list(table.items())[-limit:]
+        table.clear()
+        table.update(kept)
 
 
 def _newest(table: dict[str, T]) -> list[tuple[str, T]]:

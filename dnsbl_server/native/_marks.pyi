@@ -3,3 +3,6 @@ def lines_with(words: tuple[bytes, ...], text: bytes, /) -> tuple[bytes, int]:
 
     There may be 256 words, each of at least 6 bytes.
     """
+
+def line_ends(text: bytes, /) -> int:
+    """The number of LFs, several times as fast as `bytes.count`."""

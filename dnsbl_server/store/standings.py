@@ -2,15 +2,19 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
+from itertools import chain
+from operator import itemgetter
 from typing import NamedTuple
 
 from dnsbl_server.escalation.ledger import FRESH, RESTART, Infraction, Standing
 from dnsbl_server.store import infractions
 from dnsbl_server.store.database import Reader, Row, Transaction
 from dnsbl_server.targets import WIDEST_LISTING, Asn, Network, Target, key_range, network_from_key
+from dnsbl_server.tuples import make
 
 COLUMNS = ", ".join(Standing._fields)
 _RANGES_PER_STATEMENT = 400
+_KEY = itemgetter(0)
 
 
 class QueuedPrefix(NamedTuple):
@@ -27,13 +31,13 @@ async def get(reader: Reader, targets: Iterable[Target]) -> dict[Target, Standin
     rows = await reader.rows_in(
         f"SELECT key, {COLUMNS} FROM standings WHERE key IN ({{keys}})", sorted(wanted)
     )
-    return {wanted[row[0]]: Standing._make(row[1:]) for row in rows}
+    return {wanted[row[0]]: make(Standing, row[1:]) for row in rows}
 
 
 async def put(transaction: Transaction, standings: Mapping[Target, Standing]) -> None:
     await transaction.insert(
         f"INSERT OR REPLACE INTO standings (key, {COLUMNS})",
-        sorted((target.key, *standing) for target, standing in standings.items()),
+        sorted([(target.key, *standing) for target, standing in standings.items()], key=_KEY),
     )
 
 
@@ -78,12 +82,12 @@ async def rows_within(
     reader: Reader, sql: str, networks: Iterable[Network], *parameters: object
 ) -> list[Row]:
     """Runs a query on the table `ranges`, which holds each network's `low` and `high` key."""
-    wanted, rows = sorted(networks), []
+    wanted, rows = sorted(map(key_range, networks), key=_KEY), []
     for start in range(0, len(wanted), _RANGES_PER_STATEMENT):
         part = wanted[start : start + _RANGES_PER_STATEMENT]
         rows += await reader.rows(
             f"WITH ranges (low, high) AS (VALUES {','.join(['(?, ?)'] * len(part))}) {sql}",
-            [*(bound for network in part for bound in key_range(network)), *parameters],
+            [*chain.from_iterable(part), *parameters],
         )
     return rows
 

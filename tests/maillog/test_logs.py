@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from dnsbl_server.maillog import headers
 from dnsbl_server.maillog.events import SKIP_REASONS
 from dnsbl_server.maillog.programs import PROGRAMS
-from dnsbl_server.native._marks import lines_with
+from dnsbl_server.native._marks import line_ends, lines_with
 from tests.maillog.reading import (
     DATA,
     NOW,
@@ -224,6 +224,7 @@ def test_what_sendmail_quotes_of_a_bad_address_names_no_client():
 def test_the_search_for_marks_finds_what_a_plain_search_does(words, text):
     lines = [line for line in text.splitlines(keepends=True) if any(w in line for w in words)]
     assert lines_with(tuple(words), text) == (b"".join(lines), text.count(b"\n"))
+    assert line_ends(text) == text.count(b"\n")
 
 
 def test_a_mark_that_the_search_could_miss_is_refused():

@@ -94,7 +94,20 @@ static PyObject *lines_with(PyObject *module, PyObject *arguments)
     return result;
 }
 
-static PyMethodDef methods[] = {{"lines_with", lines_with, METH_VARARGS, NULL}, {NULL, NULL, 0, NULL}};
+static PyObject *line_ends(PyObject *module, PyObject *argument)
+{
+    char *text;
+    Py_ssize_t size, count = 0;
+    if (PyBytes_AsStringAndSize(argument, &text, &size) < 0)
+        return NULL;
+    for (const char *at = text; (at = memchr(at, '\n', size - (at - text))); at++)
+        count++;
+    return PyLong_FromSsize_t(count);
+}
+
+static PyMethodDef methods[] = {
+    {"lines_with", lines_with, METH_VARARGS, NULL}, {"line_ends", line_ends, METH_O, NULL}, {NULL, NULL, 0, NULL},
+};
 
 static PyModuleDef definition = {
     PyModuleDef_HEAD_INIT, .m_name = "dnsbl_server.native._marks", .m_size = -1, .m_methods = methods,
