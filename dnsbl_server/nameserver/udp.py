@@ -47,28 +47,19 @@ class UdpServer:
         self, answerer: Answerer, sockets: list[socket.socket], queues: list[XdpQueue]
     ) -> None:
         self._answerer, self._descriptors = answerer, tuple(sock.fileno() for sock in sockets)
-        self._relayed = 0
+        self._queues, self._relayed = tuple(queues), 0
+        self._senders: dict[int, _Send] = {one: partial(send, one) for one in self._descriptors}
+        self._senders.update({queue.fileno(): queue.send for queue in queues})
         for descriptor in self._descriptors:
             os.set_blocking(descriptor, True)  # the engine says when it does not want to wait
         loop = asyncio.get_running_loop()
         assert isinstance(loop, WorkerLoop)
-        loop.selector.sleep = self._serve_sockets
-        for queue in queues:
-            loop.add_reader(queue.fileno(), self._serve_queue, queue)
+        loop.selector.sleep = self._serve
 
-    def _serve_sockets(self, loop: int, timeout: float) -> None:
-        engine, budget = self._answerer.engine, self._answerer.budget
-        for descriptor, *odd in engine.serve(self._descriptors, loop, timeout, budget.room):
-            budget.submit(partial(self._answer_odd, partial(send, descriptor), *odd))
-        self._flush_log()
-
-    def _serve_queue(self, queue: XdpQueue) -> None:
-        budget = self._answerer.budget
-        for odd in queue.serve(self._answerer.engine, budget.room):
-            budget.submit(partial(self._answer_odd, queue.send, *odd))
-        self._flush_log()
-
-    def _flush_log(self) -> None:
+    def _serve(self, loop: int, timeout: float) -> None:
+        serve, budget = self._answerer.engine.serve, self._answerer.budget
+        for descriptor, *odd in serve(self._descriptors, self._queues, loop, timeout, budget.room):
+            budget.submit(partial(self._answer_odd, self._senders[descriptor], *odd))
         if self._answerer.query_log.entries:
             self._answerer.query_log.flush()
 

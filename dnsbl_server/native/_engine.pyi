@@ -55,11 +55,18 @@ class Engine:
         to send. Returns the number of bytes consumed, and the length-prefixed replies."""
 
     def serve(
-        self, sockets: tuple[int, ...], loop: int, timeout: float, room: int, /
+        self,
+        sockets: tuple[int, ...],
+        queues: tuple[XdpQueue, ...],
+        loop: int,
+        timeout: float,
+        room: int,
+        /,
     ) -> list[tuple[int, bytes, bytes, bytes]]:
-        """Answers on blocking UDP sockets until the descriptor `loop` is readable, the time-out
-        (none if negative) is over, or there is something to log or an odd packet. Returns up to
-        `room` odd packets, each as its socket, itself, its client's address and the way back."""
+        """Answers on blocking UDP sockets and AF_XDP queues, until the descriptor `loop` is
+        readable, the time-out (none if negative) is over, or there is something to log or an odd
+        packet. Returns up to `room` odd packets, each as the descriptor that it came from, itself,
+        its client's address and the way back."""
 
 @final
 class XdpQueue:
@@ -67,10 +74,6 @@ class XdpQueue:
 
     def __init__(self, interface: int, queue: int, /) -> None: ...
     def fileno(self) -> int: ...
-    def serve(self, engine: Engine, room: int, /) -> list[tuple[bytes, bytes, bytes]]:
-        """Answers the frames that wait. Returns up to `room` odd packets, each with its client's
-        address and the way back."""
-
     def send(self, reply: bytes, way_back: bytes, /) -> None: ...
     def close(self) -> None: ...
 

@@ -139,6 +139,24 @@ def test_access_lists_rate_limits_and_counters_apply(client, site):
     assert 30 <= float(limited[1]) <= 35
 
 
+def test_a_lone_query_reaches_the_query_log(client, site):
+    serve(site, 'query_log = "queries.log"')
+    assert dig(client, SERVER, query_name(LISTED)) == "127.0.0.2"
+    log = site.directory / "queries.log"
+    wait_until(lambda: f"{CLIENT} {query_name(LISTED)}" in log.read_text(), "the logged query")
+    assert datagrams_through_the_kernel() == 0
+
+
+def test_a_busy_socket_and_a_queue_do_not_hold_each_other_up(client, site):
+    serve(site, "workers = 1")
+    query = dns.message.make_query(query_name(LISTED), "A").to_wire()
+    for _ in range(5):
+        # So many in a row make the worker sleep on that socket alone.
+        assert all(exchange("127.0.0.1", query).endswith(b"\x7f\0\0\2") for _ in range(200))
+        with client():
+            assert exchange(SERVER, query).endswith(b"\x7f\0\0\2")
+
+
 def test_unbound_resolves_through_it(client, site, tmp_path):
     serve(site)
     (tmp_path / "unbound.conf").write_text(

@@ -1,9 +1,9 @@
-/* Serves the UDP sockets, in the place where the event loop would sleep.
+/* Serves the UDP sockets and the AF_XDP queues, in the place where the event loop would sleep.
  *
  * Going round the loop costs several times what an answer does, so this waits for queries itself,
  * and returns only when the loop has something to do. It waits in one of two ways:
  *
- * - poll(2) on all the sockets and on the loop's own descriptor. That is a third system call for
+ * - poll(2) on all of them and on the loop's own descriptor. That is a third system call for
  *   each lone query, and a fifth more CPU.
  * - Once one socket has been all that needed attention many times in a row: a blocking receive on
  *   that socket, as the simplest server does. alarm.c watches everything else meanwhile. Being
@@ -19,7 +19,6 @@
 #include <sys/socket.h>
 
 enum { MAX_QUERY_BYTES = 4096 };
-enum { TURN_MICROSECONDS = 1000 }; /* for one flooded socket, before the others are looked at */
 enum { SHORTEST_STREAK = 2, LONGEST_STREAK = 1024, WORTHWHILE_RECEIVES = 48 };
 enum { LONE_RECEIVES = 15 }; /* of one query each, before we look whether there is a queue */
 
@@ -109,14 +108,6 @@ static Block client_of(const WayBack *way)
     return client;
 }
 
-/* One call of Engine.serve. */
-typedef struct {
-    Engine *engine;
-    PyObject *odd;
-    Py_ssize_t room;
-    bool has_failed, must_return;
-} Shift;
-
 /* The cheapest calls there are, for a socket whose queries come without control data. */
 static int receive_one(int fd, Batch *batch)
 {
@@ -140,14 +131,14 @@ static void send_replies(int fd, Batch *batch, int count)
     }
 }
 
-static bool set_aside(Shift *shift, int fd, Bytes packet, const Block *client, const WayBack *way)
+bool set_aside(Shift *shift, int fd, Bytes packet, const Block *client, Bytes way_back)
 {
     if (PyList_Size(shift->odd) >= shift->room) {
         counter_row(shift->engine, 0)[C_SHED]++;
         return true;
     }
     PyObject *entry = Py_BuildValue("(iy#y#y#)", fd, packet.data, (Py_ssize_t)packet.size, client->bytes,
-                                    (Py_ssize_t)client->size, way, (Py_ssize_t)sizeof *way);
+                                    (Py_ssize_t)client->size, way_back.data, (Py_ssize_t)way_back.size);
     bool added = entry && PyList_Append(shift->odd, entry) == 0;
     Py_XDECREF(entry);
     shift->must_return = true;
@@ -176,7 +167,7 @@ static void answer_batch(Shift *shift, int fd, int received)
             batch->replies[replies].msg_hdr = addressed(way, &batch->reply_data[replies]);
             replies++;
         } else if (size != NO_REPLY) {
-            shift->has_failed = size == FAILED || !set_aside(shift, fd, packets[i], &client, way);
+            shift->has_failed = size == FAILED || !set_aside(shift, fd, packets[i], &client, (Bytes){(uint8_t *)way, sizeof *way});
         }
     }
     send_replies(fd, batch, replies);
@@ -225,16 +216,20 @@ static void serve_alone(Shift *shift, struct pollfd *watched, int count, int whi
         batch->streak_needed = needed;
 }
 
-/* The last of `watched` is the event loop's descriptor. */
-static void serve_all(Shift *shift, struct pollfd *watched, int count, int64_t deadline)
+/* `watched` has the queues, then the sockets, and last the event loop's descriptor. */
+static void serve_all(Shift *shift, PyObject *queues, struct pollfd *watched, int count, int64_t deadline)
 {
+    Py_ssize_t queue_count = PyTuple_Size(queues);
     for (int last = -1, streak = 0; !shift->must_return;) {
         int timeout = milliseconds_until(deadline);
         PyThreadState *state = PyEval_SaveThread();
         int ready = poll(watched, (nfds_t)count, timeout);
         PyEval_RestoreThread(state);
         for (int i = 0; ready > 0 && i < count - 1; i++) {
-            if (watched[i].revents) {
+            if (watched[i].revents && i < queue_count) {
+                xdp_drain(shift, PyTuple_GetItem(queues, i));
+                streak = 0;
+            } else if (watched[i].revents) {
                 drain(shift, watched[i].fd);
                 streak = i == last ? streak + 1 : 1;
                 last = i;
@@ -253,17 +248,21 @@ PyObject *engine_serve(PyObject *self, PyObject *arguments)
 {
     Shift shift = {.engine = (Engine *)self};
     struct pollfd watched[MAX_SOCKETS + 1];
-    PyObject *sockets;
+    PyObject *sockets, *queues;
     int loop;
     double timeout;
-    if (!PyArg_ParseTuple(arguments, "O!idn", &PyTuple_Type, &sockets, &loop, &timeout, &shift.room))
+    if (!PyArg_ParseTuple(arguments, "O!O!idn", &PyTuple_Type, &sockets, &PyTuple_Type, &queues, &loop, &timeout, &shift.room))
         return NULL;
-    Py_ssize_t count = PyTuple_Size(sockets);
+    Py_ssize_t queue_count = PyTuple_Size(queues), count = queue_count + PyTuple_Size(sockets);
     if (count > MAX_SOCKETS)
-        return PyErr_Format(PyExc_ValueError, "more than %d sockets", MAX_SOCKETS);
-    for (Py_ssize_t i = 0; i < count; i++)
-        if ((watched[i] = (struct pollfd){PyObject_AsFileDescriptor(PyTuple_GetItem(sockets, i)), POLLIN, 0}).fd < 0)
+        return PyErr_Format(PyExc_ValueError, "more than %d sockets and queues", MAX_SOCKETS);
+    for (Py_ssize_t i = 0; i < count; i++) {
+        int fd = i < queue_count ? xdp_descriptor(PyTuple_GetItem(queues, i))
+                                 : PyObject_AsFileDescriptor(PyTuple_GetItem(sockets, i - queue_count));
+        if (fd < 0)
             return NULL;
+        watched[i] = (struct pollfd){fd, POLLIN, 0};
+    }
     watched[count] = (struct pollfd){loop, POLLIN, 0};
     if (!shift.engine->batch) {
         Batch *batch = shift.engine->batch = calloc(1, sizeof(Batch));
@@ -274,7 +273,7 @@ PyObject *engine_serve(PyObject *self, PyObject *arguments)
             await_query(batch, i);
     }
     if ((shift.odd = PyList_New(0)))
-        serve_all(&shift, watched, (int)count + 1, timeout >= 0 && timeout < 1e9 ? microseconds() + (int64_t)(timeout * 1e6) : NEVER);
+        serve_all(&shift, queues, watched, (int)count + 1, timeout >= 0 && timeout < 1e9 ? microseconds() + (int64_t)(timeout * 1e6) : NEVER);
     if (shift.has_failed)
         Py_CLEAR(shift.odd);
     return shift.odd;

@@ -5,17 +5,17 @@
  * So the rings' own counters are all the state there is, and a worker that replaces one which was
  * killed carries on where that one stopped, without the privileges that opening a socket needs. */
 #include "xdp.h"
+#include "udp.h"
 
 #include <errno.h>
-#include <time.h>
 
 #if defined(__linux__) && __has_include(<linux/if_xdp.h>)
 #include <linux/if_xdp.h>
 #endif
 
-static PyObject *engine_class;
+static PyObject *engine_class, *queue_class;
 
-/* For tests and the fuzzer: one frame through the same steps as `serve` takes. */
+/* For tests and the fuzzer: one frame through the same steps as `answer_batch` takes. */
 static PyObject *answer_frame(PyObject *Py_UNUSED(module), PyObject *arguments)
 {
     Engine *engine;
@@ -42,7 +42,6 @@ static PyObject *answer_frame(PyObject *Py_UNUSED(module), PyObject *arguments)
 
 enum { FAMILY_XDP = 44, LEVEL_XDP = 283, SLOTS = 2048, FRAME_BYTES = 2048, AREA_BYTES = 2 * SLOTS * FRAME_BYTES };
 enum { FILL, RECEIVE, TRANSMIT, COMPLETION, RINGS };
-enum { TURN_MICROSECONDS = 2000 }; /* then the event loop gets its turn */
 
 typedef struct { uint32_t *producer, *consumer, *flags; void *slots, *mapping; size_t size; } Ring;
 typedef struct {
@@ -177,18 +176,9 @@ static void transmit(Queue *self, uint32_t end)
     }
 }
 
-static bool set_aside(PyObject *odd, const Frame *frame)
+static void answer_batch(Shift *shift, Queue *self)
 {
-    PyObject *entry = Py_BuildValue("(y#y#y#)", frame->packet.data, (Py_ssize_t)frame->packet.size, frame->client.bytes,
-                                    (Py_ssize_t)frame->client.size, frame->head.data, (Py_ssize_t)frame->head.size);
-    bool added = entry && PyList_Append(odd, entry) == 0;
-    Py_XDECREF(entry);
-    return added;
-}
-
-/* Returns how many frames it took, or -1 with an exception. */
-static int answer_batch(Queue *self, Engine *engine, PyObject *odd, Py_ssize_t room)
-{
+    Engine *engine = shift->engine;
     Ring *fill = &self->rings[FILL], *receive = &self->rings[RECEIVE];
     /* The fill ring is moved on first, so that is the counter to trust after a crash. */
     uint32_t first = *fill->producer - SLOTS, waiting = load(receive->producer) - first;
@@ -210,50 +200,45 @@ static int answer_batch(Queue *self, Engine *engine, PyObject *odd, Py_ssize_t r
     if (engine->zone_table.last_asked)
         prefetch(engine->zone_table.last_asked, packets, count);
     int64_t now = current_second();
-    bool well = true;
-    for (Frame *frame = frames; well && frame < frames + count; frame++) {
+    for (Frame *frame = frames; !shift->has_failed && frame < frames + count; frame++) {
         uint8_t *out = free_frame(self, slot);
         for (int line = 0; line < 3; line++) /* a frame has left the cache by the time its turn comes again */
             __builtin_prefetch(frame_of(self, slot + 3) + 64 * line, 1);
         ptrdiff_t size = out ? respond(engine, frame->packet, &frame->client, now, false, out + frame->head.size) : NO_REPLY;
         if (size > 0)
             fill_slot(self, slot++, out, frame->head, (size_t)size);
-        else if (!out || (size == FOR_PYTHON && PyList_Size(odd) >= room))
+        else if (!out)
             counter_row(engine, 0)[C_SHED]++;
         else if (size != NO_REPLY)
-            well = size == FOR_PYTHON && set_aside(odd, frame);
+            shift->has_failed = size == FAILED || !set_aside(shift, self->fd, frame->packet, &frame->client, frame->head);
     }
     store(fill->producer, first + SLOTS + taken);
     store(receive->consumer, first + taken);
     transmit(self, slot);
-    return well ? (int)taken : -1;
+    shift->must_return |= shift->has_failed || (count && engine->zone_table.log);
 }
 
-static int64_t microseconds(void)
+void xdp_drain(Shift *shift, PyObject *queue)
 {
-    struct timespec now;
-    clock_gettime(CLOCK_MONOTONIC, &now);
-    return (int64_t)now.tv_sec * 1000000 + now.tv_nsec / 1000;
-}
-
-static PyObject *queue_serve(PyObject *object, PyObject *arguments)
-{
-    Queue *self = (Queue *)object;
-    Engine *engine;
-    Py_ssize_t room;
-    if (!PyArg_ParseTuple(arguments, "O!n", engine_class, &engine, &room) || !is_open(self))
-        return NULL;
-    PyObject *odd = PyList_New(0);
-    for (int64_t began = microseconds(); odd;) {
-        int taken = answer_batch(self, engine, odd, room);
-        if (taken < 0)
-            Py_CLEAR(odd);
-        if (load(self->rings[RECEIVE].producer) == *self->rings[RECEIVE].consumer || microseconds() - began > TURN_MICROSECONDS)
-            break;
+    Queue *self = (Queue *)queue;
+    const Ring *receive = &self->rings[RECEIVE];
+    for (int64_t end = microseconds() + TURN_MICROSECONDS; self->fd >= 0 && !shift->has_failed;) {
+        answer_batch(shift, self);
+        if (load(receive->producer) == *receive->consumer || microseconds() >= end) {
+            if (load(self->rings[FILL].flags) & XDP_RING_NEED_WAKEUP) /* the driver had run out of frames */
+                (void)!recvfrom(self->fd, NULL, 0, MSG_DONTWAIT, NULL, NULL);
+            return;
+        }
     }
-    if (load(self->rings[FILL].flags) & XDP_RING_NEED_WAKEUP) /* the driver had run out of frames */
-        (void)!recvfrom(self->fd, NULL, 0, MSG_DONTWAIT, NULL, NULL);
-    return odd;
+}
+
+int xdp_descriptor(PyObject *queue)
+{
+    if (Py_TYPE(queue) != (PyTypeObject *)queue_class) {
+        PyErr_SetString(PyExc_TypeError, "not an XdpQueue");
+        return -1;
+    }
+    return is_open((Queue *)queue) ? ((Queue *)queue)->fd : -1;
 }
 
 static PyObject *queue_send(PyObject *object, PyObject *arguments)
@@ -265,7 +250,7 @@ static PyObject *queue_send(PyObject *object, PyObject *arguments)
         return NULL;
     Bytes way_back = {head, (size_t)head_size};
     if (!is_head(way_back))
-        return PyErr_Format(PyExc_ValueError, "not a way back that XdpQueue.serve gave");
+        return PyErr_Format(PyExc_ValueError, "not a way back that Engine.serve gave");
     uint32_t slot = *self->rings[TRANSMIT].producer;
     uint8_t *out = size <= FRAME_BYTES - head_size ? free_frame(self, slot) : NULL;
     if (out) { /* UDP may lose it anyway */
@@ -293,7 +278,6 @@ static PyObject *call_bpf(PyObject *Py_UNUSED(module), PyObject *arguments)
 
 static PyMethodDef queue_methods[] = {
     {"fileno", queue_fileno, METH_NOARGS, NULL},
-    {"serve", queue_serve, METH_VARARGS, NULL},
     {"send", queue_send, METH_VARARGS, NULL},
     {"close", queue_close, METH_NOARGS, NULL},
     {0},
@@ -315,6 +299,14 @@ static PyObject *queue_new(PyTypeObject *Py_UNUSED(type), PyObject *arguments, P
     return call_bpf(NULL, arguments);
 }
 
+int xdp_descriptor(PyObject *Py_UNUSED(queue))
+{
+    call_bpf(NULL, NULL);
+    return -1;
+}
+
+void xdp_drain(Shift *Py_UNUSED(shift), PyObject *Py_UNUSED(queue)) {}
+
 static PyType_Slot queue_slots[] = {{Py_tp_new, queue_new}, {0}};
 #endif
 
@@ -327,9 +319,7 @@ static PyMethodDef functions[] = {
 
 bool xdp_add_to(PyObject *module, PyObject *engine_type)
 {
-    PyObject *type = PyType_FromSpec(&queue_spec);
-    bool added = type && !PyModule_AddObjectRef(module, "XdpQueue", type) && !PyModule_AddFunctions(module, functions);
-    Py_XDECREF(type);
     engine_class = Py_NewRef(engine_type);
-    return added;
+    queue_class = PyType_FromSpec(&queue_spec);
+    return queue_class && !PyModule_AddObjectRef(module, "XdpQueue", queue_class) && !PyModule_AddFunctions(module, functions);
 }
