@@ -49,7 +49,13 @@ class Filter(NamedTuple):
 async def rows(
     reader: Reader, wanted: Filter, *, active_at: int | None, limit: int | None
 ) -> AsyncIterator[list[BanRow]]:
-    """The bans in batches, newest first. `active_at=None` takes ended ones too."""
+    """The bans in batches, newest first. `active_at=None` takes ended ones too.
+
+    It tunes the connection for one long sort, so it is for a command and not for a service.
+    """
+    # SQLite then sorts in runs that fit the processor's cache, while it reads the next run.
+    await reader.rows("PRAGMA cache_size = -4000")
+    await reader.rows("PRAGMA threads = 2")
     columns = "key, l.since, expires, removed, coalesce(infractions, 0), asn, reason, actor, source"
     async for batch in reader.batches(*_select(columns, wanted, active_at, limit), size=1000):
         yield batch
