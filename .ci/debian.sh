@@ -7,7 +7,7 @@ set -eu
 tree=${DNSBL_PEERS:-/var/cache/dnsbl-peers}/debian
 installed=systemd-sysv,dbus,sudo,ca-certificates,postfix,swaks
 offered="unbound dns-root-data bind9-dnsutils libldap-2.5-0 libsasl2-2
-    python3-venv python3-dev gcc libc6-dev"
+    python3-venv python3-dev gcc libc6-dev slapd ldap-utils zsh fish"
 
 cmp -s "$0" "$tree/made-by.sh" && exit
 rm -rf "$tree" "$tree.draft"

@@ -96,13 +96,15 @@ def dropin_page() -> str:
 
 
 def completion(shell: str) -> str:
-    return subprocess.run(
+    script = subprocess.run(
         [Path(sys.executable).with_name("dnsbl")],
         env={**os.environ, "_DNSBL_COMPLETE": f"source_{shell}"},
         stdout=subprocess.PIPE,
         text=True,
         check=True,
-    ).stdout
+    ).stdout.lstrip()  # zsh ignores the file unless its very first line is #compdef
+    # zsh runs the file in answer to the first Tab, which would otherwise only define the function.
+    return f"{script}_dnsbl_completion\n" if shell == "zsh" else script
 
 
 def main(share: Path) -> None:

@@ -64,6 +64,19 @@ def test_the_extras_the_manual_and_completion_are_there(machine):
     assert offered == "doctor\n"
 
 
+def test_fish_and_zsh_complete_too(machine):
+    machine.run("apt-get install -qq --no-install-recommends fish zsh")
+    assert machine.run("fish -c 'complete -C \"dnsbl doc\"'").split()[0] == "doctor"
+    machine.path("/tmp/tab.zsh").write_text(
+        "zmodload zsh/zpty; zpty shell zsh -f\n"
+        "zpty -w shell 'autoload compinit; compinit -D'\n"
+        "zpty -w shell $'dnsbl doc\\t\\C-aecho \\C-e > /tmp/typed-line; exit'\n"
+        "zpty -r shell"
+    )
+    machine.run("timeout 60 zsh -f /tmp/tab.zsh")
+    assert machine.path("/tmp/typed-line").read_text() == "dnsbl doctor\n"
+
+
 def test_notifications_leave_the_sandbox_by_mail(machine):
     with machine.path("/etc/dnsbl/dnsbl.toml").open("a") as config:
         config.write(
@@ -87,6 +100,16 @@ def test_a_reboot_loses_no_line_and_starts_what_is_enabled(machine):
     wait_until(lambda: LATE in machine.run("dnsbl list"), "the line from before the reboot", 60)
     assert machine.offer(LATE, "alice@example.org").startswith("554")
     machine.run("dnsbl doctor")
+
+
+def test_the_services_reload(machine):
+    machine.run("apt-get install -qq bind9-dnsutils")
+    config = machine.path("/etc/dnsbl/dnsbl.toml")
+    config.write_text(f'{config.read_text()}\n[zones."second.example.org"]\n')
+    machine.type("sudo systemctl reload dnsbl dnsbl-web")
+    dig = "dig +short -p 5300 @127.0.0.1 2.0.0.127.second.example.org"
+    wait_until(lambda: machine.run(dig) == "127.0.0.2\n", "the new zone")
+    assert machine.run("systemctl show --value -p NRestarts dnsbl dnsbl-web").split() == ["0", "0"]
 
 
 def test_the_services_feed_the_watchdog(machine):
