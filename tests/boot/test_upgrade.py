@@ -115,5 +115,20 @@ def test_back_to_the_script_and_its_uninstall(machine):
     assert machine.state("is-active", *UNITS) == ["inactive"] * 3
     assert machine.run("find /opt /usr/local /etc/systemd -name '*dnsbl*' ! -name '*-old'") == ""
     assert machine.path("/var/lib/dnsbl/dnsbl.db").exists()
-    machine.run(f"{script} --uninstall --purge")
+
+
+def test_back_to_the_last_release_with_the_copy_from_before_the_upgrade(machine):
+    shutil.copy(machine.directory / "before-upgrade.db", machine.path("/var/lib/dnsbl"))
+    for command in commands_in("install.md", "Going back"):
+        machine.type(command)
+    machine.run(f"{OFFLINE} /srv/released/deploy/install.sh")
+    assert machine.state("is-active", *UNITS) == ["active", "active", "inactive"]
+    assert is_served(machine, "192.0.2.1")
+    assert not is_served(machine, CLIENTS[0])  # it was banned after the upgrade
+    machine.run("dnsbl report 192.0.2.2")
+    wait_until(lambda: is_served(machine, "192.0.2.2"), "a listing by the last release", 60)
+
+
+def test_the_script_purges(machine):
+    machine.run("/srv/new/deploy/install.sh --uninstall --purge")
     assert machine.run("ls -d /etc/dnsbl* /var/l*/dnsbl* 2>/dev/null", status=2) == ""
