@@ -237,7 +237,8 @@ class PinnedSite:
         if fault := proof.lasting_fault():
             return fault
         if not (proof.statement and (buckets := proof.lasting_differences())):
-            return ""
+            # A new connection finds the same faults afresh, and they have not lasted yet.
+            return "" if proof.is_settled else self._copy.doubt
         doubt = (
             f"the directory's entries are not those that it signed ({len(buckets)} of {BUCKETS}"
             " buckets differ), and changes to those are held"

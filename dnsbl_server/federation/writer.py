@@ -1,7 +1,7 @@
 """Writes a site's entries, one at a time. Each write may safely be made twice."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -46,8 +46,7 @@ async def send(connection: Any, writes: Sequence[Write]) -> list[str]:
 def _send(connection: Any, write: Write) -> None:
     dn, attributes, probably_exists = write
     if attributes is None:
-        with suppress(ldap.NO_SUCH_OBJECT):
-            connection.delete_s(dn)
+        _if_there(connection, dn, lambda: connection.delete_s(dn))
         return
     object_class, names = SITE_CLASS, list(SITE_ATTRIBUTES)
     if statement.is_statement(dn):
@@ -62,10 +61,24 @@ def _send(connection: Any, write: Write) -> None:
         with suppress(ldap.ALREADY_EXISTS):
             connection.add_s(dn, whole)
             return
+    changes = [(ldap.MOD_REPLACE, name, values.get(name)) for name in names]
     try:
-        connection.modify_s(dn, [(ldap.MOD_REPLACE, name, values.get(name)) for name in names])
-    except ldap.NO_SUCH_OBJECT:
-        connection.add_s(dn, whole)
+        if _if_there(connection, dn, lambda: connection.modify_s(dn, changes)):
+            return
     except ldap.OBJECT_CLASS_VIOLATION:  # somebody has put another kind of entry in its place
         connection.delete_s(dn)
-        connection.add_s(dn, whole)
+    connection.add_s(dn, whole)
+
+
+def _if_there(connection: Any, dn: str, change: Callable[[], object]) -> bool:
+    """Makes a change to an entry. False if there is no such entry."""
+    try:
+        change()
+    except ldap.NO_SUCH_OBJECT:
+        return False
+    except ldap.INSUFFICIENT_ACCESS:  # 389 Directory Server says this of a missing entry too
+        with suppress(ldap.NO_SUCH_OBJECT):
+            if connection.search_s(dn, ldap.SCOPE_BASE, attrlist=["1.1"]):
+                raise
+        return False
+    return True

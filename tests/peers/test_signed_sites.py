@@ -176,6 +176,21 @@ def test_whoever_runs_a_node_cannot_forge_replay_or_delete(one, make_site):
     assert withdrawals(south) == 1
 
 
+def test_a_new_connection_does_not_clear_a_fault_that_is_still_there(one, make_site):
+    north, south, node = make_site(), make_site(), one.nodes["north"]
+    server = serve(one, south, "south")
+    wait_for_problem(south, "it has published no statement")
+
+    node.kill()
+    node.start()
+    server.wait_for_log("site:north: in step", 2)
+    assert "it has published no statement" in problems(south)["site:north"]
+    assert "site:north: our copy is genuine" not in server.log
+
+    serve(one, north, "north")
+    server.wait_for_log("site:north: our copy is genuine")
+
+
 def test_a_key_is_rolled_and_an_impostor_is_not_believed(one, make_site):
     north, south = make_site(), make_site()
     serve(one, north, "north")
