@@ -7,18 +7,6 @@ from tests.support.mail import LISTED, LISTED6, LOOKUP_URL, RELAYER, UNLISTED, U
 from tests.support.processes import wait_until
 from tests.support.site import ZONE
 
-EXIM = """
-primary_hostname = mx.example.test
-local_interfaces = <; 192.0.2.1 ; 2001:db8::1
-keep_environment =
-tls_advertise_hosts =
-acl_smtp_rcpt = rcpt
-begin acl
-rcpt:
-.include /etc/exim4/dnsbl.acl
-accept domains = example.test : @
-"""
-
 
 @pytest.fixture(scope="module")
 def world(tmp_path_factory):
@@ -89,14 +77,7 @@ def test_postscreen(world):
 
 def test_exim(world):
     with world.machine("exim") as machine:
-        world.apply("exim", machine)
-        machine.append("/etc/exim4/exim4.conf", EXIM)
-        machine.run(
-            "ldconfig; useradd -r --badname Debian-exim\n"
-            "install -d -o Debian-exim /var/spool/exim4 /var/log/exim4"
-        )
-        machine.start("exim4 -bdf")
-        wait_until(lambda: mail.is_listening(mail.MX, 25), "Exim")
+        mail.start_exim(machine, world.snippet("exim"))
         for client in (*LISTED, LISTED6):
             assert_refused(client, 550, f"{LOOKUP_URL}?q={client}")
         world.assert_known_as_own(machine.path("/var/log/exim4/mainlog"), [*LISTED, LISTED6])

@@ -41,6 +41,17 @@ server:
     local-data: '7.113.0.203.asn.example.test. TXT "64500 | 203.0.113.0/24 | ZZ | test |"'
 include: "/etc/unbound/unbound.conf.d/dnsbl*.conf"
 """.format(digest="0" * 64)
+_EXIM = """
+primary_hostname = mx.example.test
+local_interfaces = <; 192.0.2.1 ; 2001:db8::1
+keep_environment =
+tls_advertise_hosts =
+acl_smtp_rcpt = rcpt
+begin acl
+rcpt:
+.include /etc/exim4/dnsbl.acl
+accept domains = example.test : @
+"""
 
 
 def sections(snippet):
@@ -172,6 +183,18 @@ def start_sendmail(machine, snippet, port=25):
     machine.run(f"ldconfig; cd /etc/mail; m4 sendmail.mc > sendmail.cf; {sendmail} -bi")
     machine.start(f"{sendmail} -bD")
     wait_until(lambda: is_listening(MX, port), "Sendmail")
+
+
+def start_exim(machine, snippet):
+    for path, text in snippet.items():
+        machine.append(path, text)
+    machine.append("/etc/exim4/exim4.conf", _EXIM)
+    machine.run(
+        "ldconfig; useradd -r --badname Debian-exim\n"
+        "install -d -o Debian-exim /var/spool/exim4 /var/log/exim4"
+    )
+    machine.start("exim4 -bdf")
+    wait_until(lambda: is_listening(MX, 25), "Exim")
 
 
 def start_postfix(machine, snippet):
