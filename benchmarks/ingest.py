@@ -101,34 +101,45 @@ def measure(command, directory):
     return wall, user + system, kilobytes / 1024
 
 
-def throughput(directory, options):
-    def row(name, lines, figures):
-        wall, cpu, peak = figures
-        ratios = f"{lines / wall / peer[0]:.1f}x | {lines / cpu / peer[1]:.1f}x"
-        print(
-            f"| {name} | {lines:,} | {lines / wall:,.0f} | {ratios} | {peak:.0f} MB |", flush=True
-        )
+def imported(site, profile, log, rejects):
+    """Measures an import into a new database, and checks what it banned."""
+    site.configure(f'[ingest]\nprofile = "{profile}"')
+    figures = measure([DNSBL, "monitor", "-i", log], site.directory)
+    banned = {target: n for target, n in counts(site).items() if "/" not in target}
+    if profile == "classic":
+        assert banned == rejects
+    else:
+        assert len(rejects) / 2 < len(banned) and banned.keys() <= rejects.keys()
+    shutil.rmtree(site.directory)
+    return figures
 
-    print("| program | lines | lines a second | by wall time | by CPU time | peak memory |")
+
+def throughput(directory, options):
+    """The peer runs just before each import, because the machine's speed drifts."""
+    print("| profile | offenders | lines a second | by wall time | by CPU time | peak memory |")
     print("|---|---|---|---|---|---|")
-    log = directory / "mail.log"
+    log, short, peer_rates = directory / "mail.log", directory / "short.log", []
     # fail2ban-regex takes the same time for each line, so a shorter log is enough.
-    lines, _ = write_log(log, options.peer_lines, options.clients)
-    figures = measure([options.fail2ban, log, "postfix"], directory)
-    peer = lines / figures[0], lines / figures[1]
-    row("fail2ban-regex, postfix filter", lines, figures)
+    peer_lines, _ = write_log(short, options.peer_lines, options.clients)
     for clients in (options.clients // 20, options.clients):
         lines, rejects = write_log(log, options.lines, clients)
         for profile in ("classic", "balanced"):
-            site = Site(directory / f"import-{profile}-{clients}")
-            site.configure(f'[ingest]\nprofile = "{profile}"')
-            figures = measure([DNSBL, "monitor", "-i", log], site.directory)
-            banned = {target: n for target, n in counts(site).items() if "/" not in target}
-            if profile == "classic":
-                assert banned == rejects
-            else:
-                assert len(rejects) / 2 < len(banned) and banned.keys() <= rejects.keys()
-            row(f"dnsbl monitor, {profile}, {len(rejects):,} offenders", lines, figures)
+            runs = []
+            for _ in range(options.rounds):
+                peer_wall, peer_cpu, _ = measure([options.fail2ban, short, "postfix"], directory)
+                wall, cpu, peak = imported(Site(directory / "import"), profile, log, rejects)
+                scale = lines / peer_lines
+                runs.append((lines / wall, scale * peer_wall / wall, scale * peer_cpu / cpu, peak))
+                peer_rates.append(peer_lines / peer_wall)
+            rate, by_wall, by_cpu, peak = map(statistics.median, zip(*runs, strict=True))
+            ratios = [ratio for _, ratio, _, _ in runs]
+            print(
+                f"| {profile} | {len(rejects):,} | {rate:,.0f}"
+                f" | {by_wall:.1f}x ({min(ratios):.1f}-{max(ratios):.1f})"
+                f" | {by_cpu:.1f}x | {peak:.0f} MB |",
+                flush=True,
+            )
+    print(f"\nfail2ban-regex read {statistics.median(peer_rates):,.0f} lines a second.")
 
 
 def latency(directory, samples):
@@ -269,6 +280,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--lines", type=int, default=2_000_000, help="0 leaves the import out")
     parser.add_argument("--peer-lines", type=int, default=300_000)
+    parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--clients", type=int, default=20_000)
     parser.add_argument("--samples", type=int, default=300, help="0 leaves the delay out")
     parser.add_argument("--idle", type=int, default=40, help="seconds; 0 leaves it out")

@@ -108,7 +108,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--entries", type=int, default=1_000_000)
     parser.add_argument("--seconds", type=float, default=2)
-    parser.add_argument("--rounds", type=int, default=7)
+    parser.add_argument("--rounds", type=int, default=21)
     parser.add_argument("--window", type=int, default=512)
     options = parser.parse_args()
     entries = workloads.random_entries(4, options.entries, seed=1)
@@ -121,12 +121,15 @@ def main():
         for _ in range(options.rounds):
             for name, results in runs.items():
                 results.append(measure(name, site, entries, options))
-    print("| server | answers a second | range | beside rbldnsd | lost |\n|---|---|---|---|---|")
-    base = statistics.median(rate for rate, _ in runs["rbldnsd"])
+    print("| server | answers a second | range | beside rbldnsd | its quartiles | lost |")
+    print("|---|---|---|---|---|---|")
     for name, results in runs.items():
         rates, lost = [rate for rate, _ in results], sum(lost for _, lost in results)
         median, spread = statistics.median(rates), f"{min(rates):,.0f} to {max(rates):,.0f}"
-        print(f"| {name} | {median:,.0f} | {spread} | {median / base:.2f}x | {lost:,} |")
+        ratios = [ours / peer for ours, (peer, _) in zip(rates, runs["rbldnsd"], strict=True)]
+        low, ratio, high = statistics.quantiles(ratios)
+        beside = f"{ratio:.2f}x | {low:.2f}-{high:.2f}"
+        print(f"| {name} | {median:,.0f} | {spread} | {beside} | {lost:,} |")
 
 
 if __name__ == "__main__":
