@@ -22,8 +22,8 @@ from dnsbl_server.targets import Network
 from dnsbl_server.tuples import from_columns
 
 # Batches start small, so that recording can begin, and double up to this.
-# The largest keeps other writers waiting for about a second.
-MOST_OBSERVATIONS = 24_000
+# The largest can keep a delisting waiting for over a second. Twice the size imports a tenth faster.
+MOST_OBSERVATIONS = 12_000
 MOST_BYTES = 64 * 1024**2
 # A pipe that is silent this long has its lines committed, since more may be long in coming.
 PIPE_PAUSE_SECONDS = 0.1
@@ -48,7 +48,7 @@ def add_skipped(total: dict[str, Skipped], more: dict[str, Skipped]) -> None:
 def batches_of(
     config: Config, path: Path, descriptor: int, *, with_fates: bool = False
 ) -> Iterator[Batch]:
-    parser, batch, wanted, parsed_bytes = LogParser(config), Batch(), MOST_OBSERVATIONS // 8, 0
+    parser, batch, wanted, parsed_bytes = LogParser(config), Batch(), MOST_OBSERVATIONS // 4, 0
     # A parser remembers what it has read, so the fates need one of their own.
     explainer = LogParser(config) if with_fates else None
 
