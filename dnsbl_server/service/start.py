@@ -11,8 +11,8 @@ from dnsbl_server.index.plan import ServerMode
 from dnsbl_server.service.sockets import bind_all
 from dnsbl_server.service.supervisor import Supervisor
 from dnsbl_server.store import StoreError, disk, journal, open_store
-from dnsbl_server.store.database import served
 from dnsbl_server.store.readonly import read_without_writing
+from dnsbl_server.store.served import served
 
 log = logging.getLogger(__name__)
 

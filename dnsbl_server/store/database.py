@@ -6,7 +6,6 @@ for longer than that, several times a second. Long work is fair if its transacti
 """
 
 import asyncio
-import fcntl
 import os
 import sqlite3
 import time
@@ -27,9 +26,9 @@ from typing import Any, cast
 
 import aiosqlite
 
-from dnsbl_server.config import cache_of
 from dnsbl_server.errors import DnsblError
 from dnsbl_server.store import disk, migrations
+from dnsbl_server.store.served import is_served
 
 Row = tuple[Any, ...]
 Parameters = Sequence[object] | Mapping[str, object]
@@ -377,39 +376,3 @@ async def _use_wal(connection: aiosqlite.Connection) -> None:
             if not _is_busy(error) or time.monotonic() > deadline:
                 raise
         await asyncio.sleep(0.01)
-
-
-@contextmanager
-def served(database: Path) -> Iterator[None]:
-    """Marks the database as being served. A server that cannot write the mark goes without.
-
-    The mark tells a database that has gone missing under a running server from one not made yet.
-    An empty one made in its place would be followed, and would delist everyone.
-    """
-    mark = _mark(database)
-    try:
-        mark.parent.mkdir(exist_ok=True)
-        descriptor = os.open(mark, os.O_RDONLY | os.O_CREAT, 0o644)
-    except OSError:
-        descriptor = None
-    try:
-        if descriptor is not None:
-            fcntl.flock(descriptor, fcntl.LOCK_SH)
-        yield
-    finally:
-        if descriptor is not None:
-            os.close(descriptor)
-        disk.hand_over_cache(database)
-
-
-def is_served(database: Path) -> bool:
-    with suppress(FileNotFoundError, PermissionError), _mark(database).open("rb") as file:
-        try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            return True
-    return False
-
-
-def _mark(database: Path) -> Path:
-    return cache_of(database) / "served.lock"
