@@ -111,9 +111,7 @@ def network_from_key(key: bytes) -> Network:
 
 def key_range(network: Network) -> tuple[bytes, bytes]:
     """Bounds, for SQL's BETWEEN, on the keys of the network and of everything inside it."""
-    version, first, length = network
-    bits = BITS[version]
-    return network.key, make(Network, (version, first + (1 << bits - length) - 1, bits)).key
+    return network.key, Network.host(network.version, network.last).key
 
 
 def parse_address(text: str) -> Network:

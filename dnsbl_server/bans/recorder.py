@@ -128,7 +128,7 @@ class Recorder:
         unrouted = {version: policy.place(version, None) for version in (4, 6)}
         places = {
             a: policy.place(a.version, found[a]) if a in found else unrouted[a.version]
-            for a in map(subjects.__getitem__, {observation.client for _, observation in seen})
+            for a in {subjects[observation.client] for _, observation in seen}
         }
         suspects = Counter([subjects[one.client] for _, one in seen if self.may_count(one)])
         earliest = min(now, *[observation.time for _, observation in seen])

@@ -282,7 +282,7 @@ class Ledger:
         # It keeps its weight, to count if the delisting is purged, but no cause can take it back.
         self.infractions.append(infraction._replace(cause=None) if is_forgiven else infraction)
         self.changed.add(target)
-        length, asn = place or (old.length, old.asn)
+        length, asn = place or old.place
         if asn is None:
             asn = old.asn
         forget = self.policy.profile.forget

@@ -73,11 +73,6 @@ class Sender:
         moment at which it meets that one's first message: so the logs of two mail servers may
         overlap, and both count. Two followed logs tell of one message in the same second.
         """
-        if len(self.spans) == _SPAN.size:  # most clients are known from this run alone
-            first, last, reader, again = _SPAN.unpack(self.spans)
-            if reader == run and time >= last:
-                self.spans = _SPAN.pack(first, time, run, again)
-                return False
         spans, own = list(_SPAN.iter_unpack(self.spans)), None
         for index, (first, last, reader, again) in enumerate(spans):
             if reader == run:

@@ -185,9 +185,8 @@ def _put(table: dict[str, T], key: str, value: T, limit: int = MAX_REMEMBERED) -
     table.pop(key, None)
     table[key] = value
     if len(table) > 2 * limit:
-        kept = list(table.items())[-limit:]
-        table.clear()
-        table.update(kept)
+        for old in list(table)[:-limit]:
+            del table[old]
 
 
 def _newest(table: dict[str, T]) -> list[tuple[str, T]]:

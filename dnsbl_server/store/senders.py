@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import fields
-from operator import attrgetter, itemgetter
+from operator import attrgetter
 
 from dnsbl_server.escalation.senders import GOOD_MESSAGES, Sender
 from dnsbl_server.store.database import Reader, Transaction
@@ -20,7 +20,7 @@ async def get(reader: Reader, addresses: Iterable[Network]) -> dict[Network, Sen
     rows = await reader.rows_in(
         f"SELECT key, {_COLUMNS} FROM senders WHERE key IN ({{keys}})", sorted(wanted)
     )
-    return {wanted[row[0]]: Sender(*row[1:]) for row in rows}
+    return {wanted[key]: Sender(*values) for key, *values in rows}
 
 
 async def known_inside(reader: Reader, networks: Collection[Network]) -> dict[Network, Sender]:
@@ -35,9 +35,10 @@ async def known_inside(reader: Reader, networks: Collection[Network]) -> dict[Ne
 
 
 async def put(transaction: Transaction, senders: Mapping[Network, Sender]) -> None:
-    rows = [(address.key, *_values(sender)) for address, sender in senders.items()]
-    rows.sort(key=itemgetter(0))
-    await transaction.insert(f"INSERT OR REPLACE INTO senders (key, {_COLUMNS})", rows)
+    await transaction.insert(
+        f"INSERT OR REPLACE INTO senders (key, {_COLUMNS})",
+        sorted((address.key, *_values(sender)) for address, sender in senders.items()),
+    )
 
 
 async def trim(transaction: Transaction) -> None:

@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
 from itertools import chain
-from operator import itemgetter
 from typing import NamedTuple
 
 from dnsbl_server.escalation.ledger import FRESH, RESTART, Infraction, Standing
@@ -14,7 +13,6 @@ from dnsbl_server.tuples import make
 
 COLUMNS = ", ".join(Standing._fields)
 _RANGES_PER_STATEMENT = 400
-_KEY = itemgetter(0)
 
 
 class QueuedPrefix(NamedTuple):
@@ -37,7 +35,7 @@ async def get(reader: Reader, targets: Iterable[Target]) -> dict[Target, Standin
 async def put(transaction: Transaction, standings: Mapping[Target, Standing]) -> None:
     await transaction.insert(
         f"INSERT OR REPLACE INTO standings (key, {COLUMNS})",
-        sorted([(target.key, *standing) for target, standing in standings.items()], key=_KEY),
+        sorted((target.key, *standing) for target, standing in standings.items()),
     )
 
 
@@ -82,7 +80,7 @@ async def rows_within(
     reader: Reader, sql: str, networks: Iterable[Network], *parameters: object
 ) -> list[Row]:
     """Runs a query on the table `ranges`, which holds each network's `low` and `high` key."""
-    wanted, rows = sorted(map(key_range, networks), key=_KEY), []
+    wanted, rows = sorted(map(key_range, networks)), []
     for start in range(0, len(wanted), _RANGES_PER_STATEMENT):
         part = wanted[start : start + _RANGES_PER_STATEMENT]
         rows += await reader.rows(
