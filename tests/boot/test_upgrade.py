@@ -128,6 +128,10 @@ def test_back_to_the_last_release_with_the_copy_from_before_the_upgrade(machine)
     machine.run("dnsbl report 192.0.2.2")
     wait_until(lambda: is_served(machine, "192.0.2.2"), "a listing by the last release", 60)
 
+    (command,) = commands_in("install.md", "Going back")
+    assert "File exists" in machine.run(command, status=1)
+    assert "192.0.2.2" in machine.run("dnsbl list")
+
 
 def test_the_script_purges(machine):
     machine.run("/srv/new/deploy/install.sh --uninstall --purge")
