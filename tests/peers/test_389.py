@@ -86,3 +86,13 @@ def test_a_site_that_may_not_write_is_told_so(secrets, site):
     site.config.write_text(site.config.read_text().replace('site = "west"', 'site = "south"'))
     admins.report(site, "203.0.113.9")
     site.serve().wait_for_log("Insufficient access")
+
+
+def test_a_refused_deletion_is_not_taken_for_a_missing_entry(secrets, site):
+    as_manager(run(DEPLOY / "new-site", "east", secrets / "east.password").stdout)
+    as_manager(
+        f"dn: cn=statement,ou=east,{SITES}\nobjectClass: applicationProcess\ndescription: old\n"
+    )
+    serve(site, "west", secrets).stop()
+    site.config.write_text(site.config.read_text().replace('site = "west"', 'site = "east"'))
+    site.serve().wait_for_log("Insufficient access")

@@ -46,8 +46,7 @@ def test_spamassassin_asks_about_domains_if_the_zone_lists_them(world, make_site
     with world.machine("spamassassin") as machine:
         prepare_spamassassin(machine)
         machine.append("/etc/rules/10.cf", f"dns_server 127.0.0.1:{site.port}\n")
-        for path, text in mail.sections(site.run("snippet", "spamassassin").stdout).items():
-            machine.append(path, text)
+        mail.add_snippet(machine, mail.sections(site.run("snippet", "spamassassin").stdout))
         spam = message_from(UNLISTED, "a@spam-example.org", "See http://www.spam-example.org/")
         assert spamassassin_on(machine, spam)[1] == {f"{RULE}_URI", f"{RULE}_FROM"}
         ham = message_from(UNLISTED, body="See http://www.good-example.org/")

@@ -61,6 +61,11 @@ def sections(snippet):
     return {one[1]: snippet[one.start() : end] for one, end in zip(starts, ends, strict=True)}
 
 
+def add_snippet(machine, snippet):
+    for path, text in snippet.items():
+        machine.append(path, text)
+
+
 def is_listening(host, port):
     with socket.socket() as sock:
         return sock.connect_ex((host, port)) == 0
@@ -114,8 +119,7 @@ class World:
         assert found() == wanted, log.read_text()
 
     def apply(self, name, machine, *options):
-        for path, text in self.snippet(name, *options).items():
-            machine.append(path, text)
+        add_snippet(machine, self.snippet(name, *options))
 
 
 @contextmanager
@@ -186,8 +190,7 @@ def start_sendmail(machine, snippet, port=25):
 
 
 def start_exim(machine, snippet):
-    for path, text in snippet.items():
-        machine.append(path, text)
+    add_snippet(machine, snippet)
     machine.append("/etc/exim4/exim4.conf", _EXIM)
     machine.run(
         "ldconfig; useradd -r --badname Debian-exim\n"
@@ -212,8 +215,7 @@ def start_postfix(machine, snippet):
     )
     if "/etc/postfix/master.cf" in snippet:
         machine.run("postconf -MX smtp/inet")
-    for path, text in snippet.items():
-        machine.append(path, text)
+    add_snippet(machine, snippet)
     machine.start("postfix start")
     log = machine.path("/var/log/mail.log")
     wait_until(lambda: log.exists() and "daemon started" in log.read_text(), "Postfix", 90)
